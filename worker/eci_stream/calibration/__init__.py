@@ -1,0 +1,1 @@
+"""The calibration methods. Importing this package loads neither numpy nor numba."""

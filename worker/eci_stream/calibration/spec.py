@@ -1,0 +1,179 @@
+"""The settings of one calibrator, checked once so that the compiled code can trust them."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal, Self
+
+from eci_stream.errors import InputError
+
+MAX_LEVELS = 16
+MAX_WINDOW = 5000
+MAX_MAGNITUDE = 1e100
+
+_ECI = {"rate": 0.1, "window": 100, "scorecaster": False, "sharpness": 1.0}
+# The options that each method takes, with their defaults.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "eci-auto": {},
+    "eci": _ECI,
+    "eci-cutoff": _ECI | {"cutoff": 1.0},
+    "eci-integral": _ECI,
+    "eci-printed": _ECI | {"rule": "printed", "smoother": "sigmoid"},
+    "ogd": {"rate": 1.0, "window": 100},
+    "sf-ogd": {"rate": 10.0, "window": 100},
+    "decay-ogd": {"rate": 20.0, "window": 100},
+    "aci": {"rate": 0.01, "window": 100},
+    "pid": {"rate": 0.1, "window": 100, "gain": None, "saturation": 5.0},
+    "spci": {"rate": 0.05, "window": 100},
+}
+METHODS: tuple[str, ...] = tuple(_OPTIONS)
+RULES = ("printed", "smoothed", "smoothed-ogd")
+SMOOTHERS = ("sigmoid", "erf")
+_SIDES = ("both", "lower", "upper")
+_TUNING = ("rate", "window", "scorecaster", "sharpness", "cutoff", "rule", "smoother", "gain", "saturation")
+_COMMON = ("method", "levels", "sides", "floor", "cap", "log", "band")
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """How a series is calibrated. An option left at None takes the method's default.
+
+    >>> Calibration(levels=(0.95, 0.8), floor=0).levels
+    (0.8, 0.95)
+    """
+
+    method: str = "eci-auto"
+    levels: Sequence[float] = (0.9,)
+    rate: float | None = None
+    window: int | None = None
+    sides: Literal["both", "lower", "upper"] = "both"
+    floor: float | None = None
+    cap: float | None = None
+    log: bool = False
+    band: bool = True
+    scorecaster: bool = False
+    sharpness: float | None = None
+    cutoff: float | None = None
+    rule: Literal["printed", "smoothed", "smoothed-ogd"] | None = None
+    smoother: Literal["sigmoid", "erf"] | None = None
+    gain: float | None = None
+    saturation: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_choice("method", self.method, METHODS)
+        _check_choice("sides", self.sides, _SIDES)
+        for name in ("log", "band", "scorecaster"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        object.__setattr__(self, "levels", _checked_levels(self.levels))
+        self._check_limits()
+        self._check_tuning()
+
+    def _check_limits(self) -> None:
+        for name in ("floor", "cap"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _number(name, getattr(self, name)))
+        if self.floor is not None and self.cap is not None and self.floor >= self.cap:
+            raise InputError(f"floor ({self.floor:g}) must be below cap ({self.cap:g}).")
+        if self.log and self.cap is not None and self.cap <= 0:
+            raise InputError(f"A log scale is for positive values, so cap must be above 0, not {self.cap:g}.")
+
+    def _check_tuning(self) -> None:
+        for name in _TUNING:
+            value = getattr(self, name)
+            if value is None or (name == "scorecaster" and not value):
+                continue
+            if name not in _OPTIONS[self.method]:
+                takers = ", ".join(method for method in METHODS if name in _OPTIONS[method])
+                raise InputError(f"Method {self.method} takes no {name}. Leave it out, or choose one of: {takers}.")
+            if name == "rule":
+                _check_choice(name, value, RULES)
+            elif name == "smoother":
+                _check_choice(name, value, SMOOTHERS)
+            elif name == "window":
+                object.__setattr__(self, name, _checked_window(value))
+            elif name != "scorecaster":
+                object.__setattr__(self, name, _positive(name, value))
+
+    @cached_property
+    def _resolved(self) -> tuple[tuple[str, Any], ...]:
+        settings = {name: getattr(self, name) for name in _COMMON}
+        for name, default in _OPTIONS[self.method].items():
+            settings[name] = default if getattr(self, name) is None else getattr(self, name)
+        return tuple(settings.items())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Calibration) and self._resolved == other._resolved
+
+    def __hash__(self) -> int:
+        return hash(self._resolved)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as JSON values, with every default filled in, so that a stored copy keeps its meaning."""
+        return dict(self._resolved) | {"levels": list(self.levels)}
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any]) -> Self:
+        for name in settings:
+            _check_choice("setting", name, _COMMON + _TUNING)
+        return cls(**settings)
+
+    def override(self, **changes: Any) -> Self:
+        """A copy with some settings changed. A new method drops the old one's tuning, which would not fit it."""
+        kept = dataclasses.asdict(self)
+        if changes.get("method", self.method) != self.method:
+            kept = {name: kept[name] for name in _COMMON}
+        return self.from_dict(kept | changes)
+
+    def keeps_state_of(self, other: "Calibration") -> bool:
+        """Whether state learned under `other` stays valid under these settings."""
+        limits = {"floor": None, "cap": None}
+        return self.to_dict() | limits == other.to_dict() | limits
+
+    def admits(self, value: float) -> bool:
+        """Whether the scale can take this value: a log scale takes only positive ones."""
+        return not (self.log and value <= 0)
+
+
+def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value in choices:
+        return
+    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"Choose one of: {', '.join(choices)}."
+    raise InputError(f"Unknown {name} {value!r}. {hint}")
+
+
+def _number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= MAX_MAGNITUDE:  # type: ignore[operator]
+        raise InputError(f"{name} must be a finite number within ±{MAX_MAGNITUDE:g}, not {value!r}.")
+    return float(value)
+
+
+def _positive(name: str, value: object) -> float:
+    number = _number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be above 0, not {number:g}.")
+    return number
+
+
+def _checked_window(value: object) -> int:
+    window = _number("window", value)
+    if window != math.floor(window) or not 2 <= window <= MAX_WINDOW:
+        raise InputError(f"window must be a whole number of labels from 2 to {MAX_WINDOW}, not {window:g}.")
+    return int(window)
+
+
+def _checked_levels(given: object) -> tuple[float, ...]:
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    levels = tuple(sorted({_number("A level", level) for level in listed}))
+    if not 1 <= len(levels) <= MAX_LEVELS:
+        raise InputError(f"Give from 1 to {MAX_LEVELS} levels, not {len(levels)}. For 90% intervals, give 0.9.")
+    for level in levels:
+        if not 0 < level < 1:
+            hint = f"For {level:g}%, write {level / 100:g}." if 1 < level < 100 else "For 90%, write 0.9."
+            raise InputError(f"A level must be between 0 and 1, both excluded, not {level:g}. {hint}")
+    return levels
