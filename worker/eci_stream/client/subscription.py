@@ -1,0 +1,131 @@
+"""Reads a published topic, seeing only what the worker has committed."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from time import monotonic
+from typing import Any, Generic, Self, TypeVar
+
+import orjson
+
+from eci_stream.client.connection import kafka_errors
+from eci_stream.errors import EciError
+from eci_stream.kafka.options import kafka_python_options
+from eci_stream.settings import Settings
+
+Published = TypeVar("Published")
+
+_POLL_MS = 200
+
+
+class Subscription(Generic[Published]):
+    """An iterator of events that starts where the topic stood when it was made. Close it, or use `with`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        topic: str,
+        *,
+        series: str | None = None,
+        group: str | None = None,
+        from_start: bool = False,
+        idle_seconds: float | None = None,
+    ) -> None:
+        from kafka import KafkaConsumer
+
+        self._settings, self._topic, self._series = settings, topic, series
+        self._group, self._idle_seconds = group, idle_seconds
+        self._handled: dict[Any, int] = {}
+        self._events = self._read()
+        with kafka_errors(settings, f"subscribe to {topic}"):
+            self._consumer = KafkaConsumer(
+                **kafka_python_options(settings),
+                group_id=group,
+                isolation_level="read_committed",
+                enable_auto_commit=False,
+                auto_offset_reset="earliest",
+                allow_auto_create_topics=False,
+                fetch_max_wait_ms=_POLL_MS,
+                metrics_enabled=False,
+            )
+            try:
+                self._start(from_start)
+            except BaseException:
+                self._consumer.close()
+                raise
+
+    def _start(self, from_start: bool) -> None:
+        from kafka import TopicPartition
+
+        consumer = self._consumer
+        partitions = [TopicPartition(self._topic, number) for number in consumer.partitions_for_topic(self._topic)]
+        if not partitions:
+            raise EciError(
+                f"There is no topic {self._topic} at {self._settings.brokers}. "
+                "Start `eci worker`, which creates it, or check the app name."
+            )
+        ends = {} if from_start else consumer.end_offsets(partitions)
+        if self._group is None:
+            consumer.assign(partitions)
+            for partition, end in ends.items():
+                consumer.seek(partition, end)
+        else:
+            self._handled = {partition: end for partition, end in ends.items() if consumer.committed(partition) is None}
+            self._commit()
+            consumer.subscribe([self._topic])
+
+    def _read(self) -> Iterator[Published]:
+        last_record = monotonic()
+        while True:
+            with kafka_errors(self._settings, f"read {self._topic}"):
+                self._commit()
+                fetched = self._consumer.poll(timeout_ms=_POLL_MS)
+            for partition, records in fetched.items():
+                for record in records:
+                    if (event := self._wanted(record)) is not None:
+                        yield event
+                    # Only now that the caller asks for the next one: a crash while handling it must not lose it.
+                    self._handled[partition] = record.offset + 1
+            if fetched or not self._consumer.assignment():
+                last_record = monotonic()
+            elif self._idle_seconds is not None and monotonic() - last_record >= self._idle_seconds:
+                return
+
+    def _wanted(self, record: Any) -> Any:
+        try:
+            event = orjson.loads(record.value)
+            return event if self._series is None or fnmatchcase(event["series"], self._series) else None
+        except (ValueError, KeyError, TypeError):
+            raise EciError(
+                f"The record at {record.topic} partition {record.partition} offset {record.offset} "
+                "was not written by the worker."
+            ) from None
+
+    def _commit(self) -> None:
+        from kafka.errors import CommitFailedError, RebalanceInProgressError
+        from kafka.structs import OffsetAndMetadata
+
+        handled, self._handled = self._handled, {}
+        if self._group and handled:
+            # After a rebalance another member owns these partitions, and reads the events again.
+            with suppress(CommitFailedError, RebalanceInProgressError):
+                self._consumer.commit({partition: OffsetAndMetadata(at, "", -1) for partition, at in handled.items()})
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Published:
+        return next(self._events)
+
+    def close(self) -> None:
+        with kafka_errors(self._settings, f"leave {self._topic}"):
+            try:
+                self._commit()
+            finally:
+                self._consumer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

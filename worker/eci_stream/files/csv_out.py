@@ -1,0 +1,56 @@
+"""CSV that is safe to open in a spreadsheet and exact to read back."""
+
+import csv
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from math import isfinite
+from pathlib import Path
+from typing import TextIO
+
+from eci_stream.errors import InputError
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def cell(value: object) -> str:
+    """The text of one cell. None, NaN and the infinities are empty; text that could run as a formula gains a `'`."""
+    if isinstance(value, float):
+        return repr(float(value)) if isfinite(value) else ""
+    if isinstance(value, str):
+        runs = value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
+        return "'" + value if runs else value
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, datetime) and value.tzinfo:
+        return value.astimezone(UTC).isoformat().replace("+00:00", "Z")
+    return str(value)
+
+
+def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write rows as they come. Pass numbers as numbers: the text "-1" is escaped, the number -1 is not."""
+    plain = csv.writer(stream, lineterminator="\n")
+    quoted = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    plain.writerow(map(cell, header))
+    for row in rows:
+        cells = list(map(cell, row))
+        line = "".join(cells)
+        # In many locales a spreadsheet splits on these too, which would let "a;=1+1" start a formula.
+        (quoted if ";" in line or "\t" in line or "\r" in line else plain).writerow(cells)
+
+
+@contextmanager
+def open_output(path: Path | str) -> Iterator[TextIO]:
+    """A UTF-8 file to write CSV to; `-` is standard output."""
+    if str(path) == "-":
+        yield sys.stdout
+        return
+    try:
+        stream = Path(path).open("w", encoding="utf-8", newline="")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    with stream:
+        yield stream
