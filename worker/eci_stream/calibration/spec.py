@@ -15,7 +15,7 @@ MAX_LEVELS = 16
 MAX_WINDOW = 5000
 MAX_MAGNITUDE = 1e100
 
-_ECI = {"rate": 0.1, "window": 100, "scorecaster": False, "sharpness": 1.0}
+_ECI = {"rate": 0.1, "window": 100, "scorecaster": False, "fixed_step": False, "sharpness": 1.0}
 # The options that each method takes, with their defaults.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "eci-auto": {},
@@ -34,7 +34,8 @@ METHODS: tuple[str, ...] = tuple(_OPTIONS)
 RULES = ("printed", "smoothed", "smoothed-ogd")
 SMOOTHERS = ("sigmoid", "erf")
 _SIDES = ("both", "lower", "upper")
-_TUNING = ("rate", "window", "scorecaster", "sharpness", "cutoff", "rule", "smoother", "gain", "saturation")
+_SWITCHES = ("scorecaster", "fixed_step")
+_TUNING = ("rate", "window", *_SWITCHES, "sharpness", "cutoff", "rule", "smoother", "gain", "saturation")
 _COMMON = ("method", "levels", "sides", "floor", "cap", "log", "band")
 
 
@@ -56,6 +57,7 @@ class Calibration:
     log: bool = False
     band: bool = True
     scorecaster: bool = False
+    fixed_step: bool = False
     sharpness: float | None = None
     cutoff: float | None = None
     rule: Literal["printed", "smoothed", "smoothed-ogd"] | None = None
@@ -66,7 +68,7 @@ class Calibration:
     def __post_init__(self) -> None:
         _check_choice("method", self.method, METHODS)
         _check_choice("sides", self.sides, _SIDES)
-        for name in ("log", "band", "scorecaster"):
+        for name in ("log", "band", *_SWITCHES):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         object.__setattr__(self, "levels", _checked_levels(self.levels))
@@ -85,7 +87,7 @@ class Calibration:
     def _check_tuning(self) -> None:
         for name in _TUNING:
             value = getattr(self, name)
-            if value is None or (name == "scorecaster" and not value):
+            if value is None or (name in _SWITCHES and not value):
                 continue
             if name not in _OPTIONS[self.method]:
                 takers = ", ".join(method for method in METHODS if name in _OPTIONS[method])
@@ -96,7 +98,7 @@ class Calibration:
                 _check_choice(name, value, SMOOTHERS)
             elif name == "window":
                 object.__setattr__(self, name, _checked_window(value))
-            elif name != "scorecaster":
+            elif name not in _SWITCHES:
                 object.__setattr__(self, name, _positive(name, value))
 
     @cached_property

@@ -1,0 +1,36 @@
+"""Online gradient descent on the quantile loss, with a fixed, a scale-free or a decaying step.
+
+The last two are from Bhatnagar et al. (2023) and Angelopoulos et al. (2024).
+State: thresholds | each cell's sum of squared gradients.
+"""
+
+import math
+
+from eci_stream.calibration.compiler import Floats, compiled
+from eci_stream.calibration.paper import DECAYING, SCALE_FREE, Tuning
+
+_DECAY_POWER = -0.6
+
+
+def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
+    return cells, 2 * cells
+
+
+@compiled
+def update(
+    state: Floats, issued: Floats, miss: Floats, tuning: Tuning, labels: float, scores: tuple[float, float]
+) -> None:
+    squares = miss.size
+    step = tuning.rate
+    if tuning.variant == DECAYING and labels > 0:
+        step *= labels**_DECAY_POWER
+    for side in range(2):
+        if miss[0, side] == 0:
+            continue
+        for level in range(len(miss)):
+            cell = 2 * level + side
+            feedback = (1.0 if scores[side] > issued[cell] else 0.0) - miss[level, side]
+            if tuning.variant == SCALE_FREE:
+                state[squares + cell] += feedback * feedback
+                step = tuning.rate / math.sqrt(state[squares + cell]) if feedback else 0.0
+            state[cell] += step * feedback
