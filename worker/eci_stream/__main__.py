@@ -1,0 +1,3 @@
+from eci_stream.cli import main
+
+main(prog_name="eci")

@@ -1,0 +1,1 @@
+"""The join and its state. Pure: no Kafka, SQL or clock."""

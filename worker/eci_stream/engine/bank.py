@@ -1,0 +1,64 @@
+"""The calibrators that share one calibration, kept as rows so that a batch is one compiled call."""
+
+from struct import Struct
+from typing import Any, Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eci_stream.calibration.kernel import Kernel
+from eci_stream.calibration.spec import Calibration
+
+STEP_WIDTH: Final = 7
+pack_step: Final = Struct(f"{STEP_WIDTH}d").pack
+
+
+class Rows:
+    """A growing matrix whose rows are lent out and given back."""
+
+    def __init__(self, width: int) -> None:
+        self.matrix: NDArray[np.float64] = np.zeros((4, width))
+        self.free: list[int] = []
+        self._used = 0
+
+    def take(self) -> int:
+        """A row with any content."""
+        if self.free:
+            return self.free.pop()
+        if self._used == len(self.matrix):
+            # The system maps zero pages lazily, so the spare half costs no memory yet.
+            grown = np.zeros((2 * self._used, self.matrix.shape[1]))
+            grown[: self._used] = self.matrix
+            self.matrix = grown
+        self._used += 1
+        return self._used - 1
+
+    def take_filled(self, content: NDArray[np.float64] | float) -> int:
+        row = self.take()
+        self.matrix[row] = content
+        return row
+
+
+class Bank:
+    def __init__(self, calibration: Calibration) -> None:
+        self.calibration = calibration
+        self._kernel = Kernel(calibration)
+        self.states = Rows(self._kernel.state_size)
+        self.tickets = Rows(self._kernel.ticket_size)
+        self.steps: list[bytes] = []
+        self.issuing: list[Any] = []  # the forecast behind each queued ISSUE step
+        self.retired: list[int] = []  # state rows that queued steps may still write to
+
+    def run(self) -> None:
+        """Run the queued steps, and give each forecast its result."""
+        if self.steps:
+            steps = np.frombuffer(bytearray().join(self.steps)).reshape(-1, STEP_WIDTH)
+            results = self._kernel.run(self.states.matrix, self.tickets.matrix, steps)
+            finite = np.isfinite(results)
+            rows = results.tolist() if finite.all() else np.where(finite, results, np.array(None)).tolist()
+            for forecast, row in zip(self.issuing, rows, strict=True):
+                forecast.result = row
+            self.steps.clear()
+            self.issuing.clear()
+        self.states.free += self.retired
+        self.retired.clear()

@@ -1,0 +1,66 @@
+"""When an event has waited long enough for its other half.
+
+There are two clocks. By event time, a forecast is overdue once the series' own *labels* have moved a whole wait past
+it, and a label once its *forecasts* have: a topic that lags stops the clock that its events would have answered.
+By the wall clock, which only a worker that has caught up supplies, the wait counts from the later of the event's
+time and its arrival, so loading history expires nothing.
+
+Each series keeps a lower bound on when its oldest wait began, and is scanned only once that bound has passed.
+"""
+
+from typing import Final
+
+from eci_stream.engine.series import NEVER, Series
+
+# A series is scanned at most this often per wait, so expiry is late by at most that share of it.
+SCANS_PER_WAIT: Final = 16
+
+
+def forecasts_passed_by(series: Series, cutoff: int, wait: int) -> list[int]:
+    """The times whose forecasts began to wait before `cutoff`."""
+    began = {
+        time: time if time >= cutoff else max(time, *(forecast.issued_at for forecast in waiting.values()))
+        for time, waiting in series.waiting.items()
+    }
+    overdue, series.waiting_due = _split(began, cutoff, wait)
+    return overdue
+
+
+def labels_passed_by(series: Series, time: int, issued_at: int, wait: int) -> int:
+    """Move the forecast clock, drop the labels that it has left behind, and count them."""
+    if time == series.last_early_time:  # many horizons share one wild time
+        return 0
+    reached = min(time, issued_at)
+    cutoff = min(reached, series.forecast_clock) - wait
+    series.last_early_time, series.forecast_clock = time, reached
+    if cutoff <= series.early_due:
+        return 0
+    began = {time: max(time, label.observed_at) for time, label in series.early.items()}
+    overdue, series.early_due = _split(began, cutoff, wait)
+    return _drop_labels(series, overdue)
+
+
+def overdue_by_wall_clock(series: Series, now: int, wait: int) -> tuple[list[int], int]:
+    """Drop the overdue labels. Returns the times of the overdue forecasts, and how many labels went."""
+    forecasts = {
+        time: max(time, *(forecast.arrived for forecast in waiting.values()))
+        for time, waiting in series.waiting.items()
+    }
+    labels = {time: max(time, label.arrived) for time, label in series.early.items()}
+    overdue_forecasts, forecasts_due = _split(forecasts, now - wait, wait)
+    overdue_labels, labels_due = _split(labels, now - wait, wait)
+    series.wall_due = min(forecasts_due, labels_due, now)
+    return overdue_forecasts, _drop_labels(series, overdue_labels)
+
+
+def _split(began: dict[int, int], cutoff: int, wait: int) -> tuple[list[int], int]:
+    """The overdue times, and the cutoff that calls for the next scan."""
+    overdue = [time for time, start in began.items() if start < cutoff]
+    oldest_left = min((start for start in began.values() if start >= cutoff), default=NEVER)
+    return overdue, max(oldest_left, cutoff + wait // SCANS_PER_WAIT)
+
+
+def _drop_labels(series: Series, times: list[int]) -> int:
+    count = sum(len(series.early.pop(time).values) for time in times)
+    series.waiting_count -= count
+    return count

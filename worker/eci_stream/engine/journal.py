@@ -1,0 +1,78 @@
+"""The journal: each batch's events in the order they were applied, as JSON with one array per field."""
+
+from dataclasses import dataclass
+from itertools import repeat
+from math import nan
+from typing import Any, Final
+
+import orjson
+
+from eci_stream.engine.events import DROP, FORECAST, LABEL, SWEEP, Event
+from eci_stream.engine.policy import Policy
+from eci_stream.engine.stored import check_version, damaged
+
+VERSION: Final = 1
+LARGEST_ENTRY_BYTES: Final = 512 * 1024
+
+_WHAT: Final = "journal entry"
+_NONE: Final = type(None)
+_COLUMNS: Final[dict[str, set[type]]] = {
+    "at": {int},
+    "kind": {int},
+    "series": {str},
+    "time": {int},
+    "value": {float},
+    "horizon": {str, int, _NONE},
+    "lower": {float, _NONE},
+    "upper": {float, _NONE},
+    "dated": {bool},
+}
+_EVENTS_PER_ENTRY: Final = 4096
+
+
+@dataclass(frozen=True)
+class Entry:
+    sequence: int
+    now: int
+    policy: Policy | None  # given where it differs from the entry before
+    events: list[Event]
+
+
+def encode_entries(first_sequence: int, now: int, policy: Policy | None, events: list[Event]) -> list[bytes]:
+    """Encode a batch as consecutive entries, each small enough for one Kafka record."""
+    entries: list[bytes] = []
+    start, size = 0, _EVENTS_PER_ENTRY
+    while start < len(events):
+        entry: dict[str, Any] = {"v": VERSION, "sequence": first_sequence + len(entries), "now": now}
+        if policy is not None and not entries:
+            entry["policy"] = policy.to_dict()
+        # The last column, the origin, has no name and is left out.
+        entry.update(zip(_COLUMNS, zip(*events[start : start + size], strict=True), strict=False))
+        encoded = orjson.dumps(entry)
+        if len(encoded) > LARGEST_ENTRY_BYTES and size > 1:
+            size //= 2
+        else:
+            entries.append(encoded)
+            start += size
+    return entries
+
+
+def decode_entry(value: bytes) -> Entry:
+    try:
+        entry = orjson.loads(value)
+        check_version(_WHAT, entry.get("v"), VERSION)
+        for name, types in _COLUMNS.items():
+            column = entry[name]
+            if type(column) is not list or len(column) != len(entry["at"]) or not set(map(type, column)) <= types:
+                raise ValueError(f'column "{name}" is malformed')
+        if not set(entry["kind"]) <= {LABEL, FORECAST, SWEEP, DROP}:
+            raise ValueError("it holds an unknown kind of event")
+        if type(entry["sequence"]) is not int or type(entry["now"]) is not int:
+            raise ValueError("its sequence or time is malformed")
+        for name in ("lower", "upper"):
+            entry[name] = [nan if end is None else end for end in entry[name]]
+        events: list[Any] = list(zip(*(entry[name] for name in _COLUMNS), repeat(None), strict=False))
+        policy = Policy.from_dict(entry["policy"]) if "policy" in entry else None
+        return Entry(entry["sequence"], entry["now"], policy, events)
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise damaged(_WHAT, error) from error

@@ -1,0 +1,149 @@
+"""What the engine keeps for one series."""
+
+from dataclasses import dataclass
+from struct import Struct
+from typing import Any, Final, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eci_stream.calibration.spec import Calibration
+from eci_stream.engine.bank import Bank
+from eci_stream.engine.events import Horizon
+from eci_stream.engine.policy import Policy
+
+NEVER: Final = 2**62
+NO_TICKET: Final = -1
+
+# One row per settled forecast, and one with the track REVISION per revised label.
+SETTLED_ROW: Final = np.dtype(
+    [("time", "<i8"), ("actual", "<f8"), ("observed_at", "<i8"), ("digest", "<u4"), ("track", "<u2")]
+)
+REVISION: Final = 0xFFFF
+pack_settled: Final = Struct("<qdq4sH").pack
+_TIME: Final = Struct("<q")
+_SPARE_ROWS: Final = 16
+
+
+@dataclass(slots=True)
+class Forecast:
+    """A forecast whose interval is published."""
+
+    digest: bytes
+    series: str
+    time: int
+    horizon: Horizon
+    issued_at: int
+    value: float
+    arrived: int
+    track: int
+    ticket: int
+    calibration: Calibration
+    result: Any = None  # [labels_seen, calibrated, lower, upper, ...] once the bank has run; None is unbounded
+
+
+@dataclass(slots=True)
+class EarlyLabel:
+    """A label with no forecast yet, and the revisions that followed it."""
+
+    arrived: int
+    observed_at: int
+    values: dict[tuple[float, int | None], int]  # (value, observed_at if dated) -> observed_at, in order of arrival
+
+
+Waiting: TypeAlias = dict[bytes, Forecast]
+
+
+class Series:
+    __slots__ = (
+        "active_at",
+        "bank",
+        "early",
+        "early_due",
+        "forecast_clock",
+        "forgotten_until",
+        "label_clock",
+        "last_early_time",
+        "name",
+        "newest_settled",
+        "policy",
+        "rows",
+        "settled",
+        "settled_in_order",
+        "settled_room",
+        "tracks",
+        "waiting",
+        "waiting_count",
+        "waiting_due",
+        "wall_due",
+    )
+
+    def __init__(self, name: str, bank: Bank, now: int) -> None:
+        self.name = name
+        self.bank = bank
+        self.policy: Policy | None = None  # the policy that `bank` was last checked against
+        self.tracks: dict[str, int] = {}  # horizon -> index into `rows`
+        self.rows: list[int] = []  # each horizon's row of bank.states
+        self.waiting: dict[int, Waiting] = {}
+        self.early: dict[int, EarlyLabel] = {}
+        self.waiting_count = 0  # forecasts and labels
+        self.active_at = now
+
+        self.settled = bytearray()
+        self.settled_in_order = True
+        self.settled_room = 0  # bytes that `settled` may reach before it is trimmed
+        self.newest_settled = -NEVER
+        self.forgotten_until = -NEVER
+
+        # How far the last label and forecast had come, and lower bounds on when a wait began: see expiry.py.
+        self.label_clock = -NEVER
+        self.forecast_clock = -NEVER
+        self.last_early_time = -NEVER
+        self.waiting_due = NEVER
+        self.early_due = NEVER
+        self.wall_due = now
+
+    def settled_at(self, time: int) -> NDArray[Any] | None:
+        """The remembered rows for a time, oldest first."""
+        if _TIME.pack(time) not in self.settled:
+            return None
+        rows = np.frombuffer(self.settled, SETTLED_ROW)
+        found: NDArray[Any] = rows[rows["time"] == time]
+        return found if len(found) else None
+
+    def remember(self, time: int, rows: bytes) -> None:
+        if time >= self.newest_settled:
+            self.newest_settled = time
+        else:
+            self.settled_in_order = False
+        self.settled += rows
+        if len(self.settled) > self.settled_room:
+            self._forget_oldest()
+
+    def _forget_oldest(self) -> None:
+        assert self.policy is not None
+        kept = self.policy.remembered_times * max(len(self.rows), 1) * SETTLED_ROW.itemsize
+        self.settled_room = kept + _SPARE_ROWS * SETTLED_ROW.itemsize
+        if len(self.settled) <= self.settled_room:
+            return
+        if not self.settled_in_order:
+            rows = np.frombuffer(self.settled, SETTLED_ROW)
+            self.settled = bytearray(rows[np.argsort(rows["time"], kind="stable")].tobytes())
+            self.settled_in_order = True
+        # The earliest times go first, so a wild time in the future never marks real ones as forgotten.
+        cut = len(self.settled) - kept
+        (last_dropped,) = _TIME.unpack_from(self.settled, cut - SETTLED_ROW.itemsize)
+        self.forgotten_until = max(self.forgotten_until, last_dropped)
+        self.settled = self.settled[cut:]
+
+    def recalibrate(self, bank: Bank) -> None:
+        """Move to another calibration. Unless it can use the old state, learning starts afresh."""
+        old, self.bank = self.bank, bank
+        keep = bank.calibration.keeps_state_of(old.calibration)
+        old.retired += self.rows
+        self.rows = [bank.states.take_filled(old.states.matrix[row] if keep else 0.0) for row in self.rows]
+        for waiting in self.waiting.values():
+            for forecast in waiting.values():
+                if (ticket := forecast.ticket) != NO_TICKET:
+                    forecast.ticket = bank.tickets.take_filled(old.tickets.matrix[ticket]) if keep else NO_TICKET
+                    old.tickets.free.append(ticket)

@@ -1,0 +1,124 @@
+"""One series' whole state as bytes.
+
+Format 1: the version (1 byte), an XXH3-64 of the rest, the length of a JSON part (4 bytes, little-endian), that JSON,
+then raw little-endian arrays: the calibrators, the tickets of the waiting forecasts, and the settled rows.
+"""
+
+from functools import lru_cache
+from operator import attrgetter
+from typing import Final
+
+import numpy as np
+import orjson
+from xxhash import xxh3_64_digest
+
+from eci_stream.calibration.spec import Calibration
+from eci_stream.engine.core import Engine
+from eci_stream.engine.series import NO_TICKET, SETTLED_ROW, EarlyLabel, Forecast, Series
+from eci_stream.engine.stored import check_version, damaged
+
+VERSION: Final = 1
+
+_WHAT: Final = "series snapshot"
+_SCALARS: Final = (
+    "active_at",
+    "settled_in_order",
+    "newest_settled",
+    "forgotten_until",
+    "label_clock",
+    "forecast_clock",
+    "last_early_time",
+    "waiting_due",
+    "early_due",
+    "wall_due",
+)
+_scalars_of: Final = attrgetter(*_SCALARS)
+
+
+def dump_series(engine: Engine, name: str) -> bytes:
+    series = engine.series[name]
+    bank = series.bank
+    calibrations = [bank.calibration]  # forecasts from before a change of settings keep their own
+    forecasts, tickets = [], []
+    for waiting in series.waiting.values():
+        for forecast in waiting.values():
+            if forecast.calibration not in calibrations:
+                calibrations.append(forecast.calibration)
+            has_ticket = forecast.ticket != NO_TICKET
+            if has_ticket:
+                tickets.append(forecast.ticket)
+            forecasts.append(
+                (
+                    forecast.digest.hex(),
+                    forecast.time,
+                    forecast.horizon,
+                    forecast.issued_at,
+                    forecast.value,
+                    forecast.arrived,
+                    forecast.track,
+                    has_ticket,
+                    calibrations.index(forecast.calibration),
+                    forecast.result,
+                )
+            )
+    early = [(time, label.arrived, label.observed_at, [*label.values.items()]) for time, label in series.early.items()]
+    texts = [_calibration_text(calibration) for calibration in calibrations]
+    head = orjson.dumps([name, texts, [*series.tracks], _scalars_of(series), forecasts, early])
+    states, held = bank.states.matrix.take(series.rows, 0), bank.tickets.matrix.take(tickets, 0)
+    body = b"".join((len(head).to_bytes(4, "little"), head, states.tobytes(), held.tobytes(), series.settled))
+    return bytes([VERSION]) + xxh3_64_digest(body) + body
+
+
+def load_series(engine: Engine, blob: bytes) -> None:
+    """Add a series that the engine does not hold yet."""
+    check_version(_WHAT, blob[0] if blob else None, VERSION)
+    body = blob[9:]
+    if xxh3_64_digest(body) != blob[1:9]:
+        raise damaged(_WHAT, "its checksum is wrong")
+    try:
+        series = _read(engine, body)
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+        raise damaged(_WHAT, error) from error
+    engine.series[series.name] = series
+
+
+def _read(engine: Engine, body: bytes) -> Series:
+    position = 4 + int.from_bytes(body[:4], "little")
+    name, texts, tracks, scalars, forecasts, early = orjson.loads(body[4:position])
+    banks = [engine.bank_for(_calibration_from(text)) for text in texts]
+    bank = banks[0]
+    series = Series(name, bank, 0)
+    for field, value in zip(_SCALARS, scalars, strict=True):
+        setattr(series, field, value)
+
+    def next_row(width: int) -> np.ndarray[tuple[int], np.dtype[np.float64]]:
+        nonlocal position
+        position += 8 * width
+        return np.frombuffer(body, "<f8", width, position - 8 * width)
+
+    for key in tracks:
+        series.tracks[key] = len(series.rows)
+        series.rows.append(bank.states.take_filled(next_row(bank.states.matrix.shape[1])))
+    for hexed, time, horizon, issued_at, value, arrived, track, has_ticket, which, result in forecasts:
+        digest = bytes.fromhex(hexed)
+        ticket = bank.tickets.take_filled(next_row(bank.tickets.matrix.shape[1])) if has_ticket else NO_TICKET
+        series.waiting.setdefault(time, {})[digest] = Forecast(
+            digest, name, time, horizon, issued_at, value, arrived, track, ticket, banks[which].calibration, result
+        )
+    for time, arrived, observed_at, values in early:
+        series.early[time] = EarlyLabel(arrived, observed_at, {(value, stamp): at for (value, stamp), at in values})
+    series.waiting_count = len(forecasts) + sum(len(label.values) for label in series.early.values())
+    series.settled = bytearray(body[position:])
+    if len(series.settled) % SETTLED_ROW.itemsize:
+        raise ValueError("its arrays do not have the size that its method needs")
+    return series
+
+
+@lru_cache(maxsize=1024)
+def _calibration_text(calibration: Calibration) -> str:
+    return orjson.dumps(calibration.to_dict()).decode()
+
+
+@lru_cache(maxsize=1024)
+def _calibration_from(text: str) -> Calibration:
+    return Calibration.from_dict(orjson.loads(text))

@@ -1,0 +1,21 @@
+"""What every stored format shares: a version, and one error for what cannot be read."""
+
+from eci_stream.errors import EciError
+
+
+class StateError(EciError):
+    """Stored state cannot be used."""
+
+
+def check_version(what: str, version: object, newest: int) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise damaged(what, "it has no format version")
+    if version > newest:
+        raise StateError(
+            f"A stored {what} has format {version}, from a newer release; this one reads up to format {newest}. "
+            "Upgrade eci-stream."
+        )
+
+
+def damaged(what: str, cause: object) -> StateError:
+    return StateError(f"A stored {what} is damaged: {cause}.")

@@ -1,0 +1,96 @@
+"""Reading and writing records without aiokafka's per-record Python, which costs more than the whole join.
+
+Every use of a private aiokafka API is here. tests/stream/test_private_hooks.py fails when one moves.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult
+from aiokafka.errors import CorruptRecordException
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+
+
+class Record(Protocol):
+    offset: int
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+
+
+class RawConsumer(AIOKafkaConsumer):  # type: ignore[misc]
+    """A `read_committed` consumer whose `getmany` returns `Record`s, in whole record batches."""
+
+    def __init__(self, *topics: str, **options: Any) -> None:
+        super().__init__(*topics, **(options | {"isolation_level": "read_committed"}))
+
+    async def start(self) -> None:
+        await super().start()
+        self._fetcher._records = _Fetches()
+
+
+class _Fetches(dict[Any, Any]):
+    """The fetcher's buffer. It turns each result into ours as it arrives, so no other consumer is affected."""
+
+    def __setitem__(self, partition: Any, result: Any) -> None:
+        if type(result) is FetchResult:
+            result.getall = _Unpacker(result)
+        super().__setitem__(partition, result)
+
+
+class _Unpacker:
+    """Stands in for `FetchResult.getall`."""
+
+    def __init__(self, result: Any) -> None:
+        self._result = result
+
+    def __call__(self, max_records: int | None = None) -> list[Record]:
+        result = self._result
+        if not result.has_more() or not result.check_assignment(result._topic_partition):
+            return []
+        fetched = result._partition_records
+        records: list[Record] = []
+        while fetched._records.has_next():
+            batch = fetched._records.next_batch()
+            if fetched._check_crcs and not batch.validate_crc():
+                raise CorruptRecordException(f"Invalid CRC in {result._topic_partition}")
+            if _holds_data(batch, fetched):
+                start = fetched.next_fetch_offset
+                records += batch if batch.base_offset >= start else (r for r in batch if r.offset >= start)
+            fetched.next_fetch_offset = batch.next_offset
+        result._update_position()
+        result._partition_records = None
+        del result.getall
+        return records
+
+
+def _holds_data(batch: Any, fetched: Any) -> bool:
+    """False for transaction markers and aborted records."""
+    if fetched._isolation_level != READ_COMMITTED or not batch.is_transactional:
+        return not batch.is_control_batch
+    fetched._consume_aborted_up_to(batch.base_offset)
+    if batch.is_control_batch:
+        # Compaction leaves markers with no record in them, on which aiokafka itself fails.
+        if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
+            fetched._aborted_producers.discard(batch.producer_id)
+        return False
+    return batch.producer_id not in fetched._aborted_producers
+
+
+def pack(producer: AIOKafkaProducer, records: Iterable[tuple[bytes, bytes | None]], timestamp: int) -> Iterator[Any]:
+    """Put (key, value) pairs into batches for `send_batch`."""
+    no_headers: list[Any] = []
+    batch = producer.create_batch()
+    append, count = batch._builder.append, 0
+    for key, value in records:
+        if append(count, timestamp, key, value, no_headers) is None:
+            batch._relative_offset = count
+            yield batch
+            batch = producer.create_batch()
+            append, count = batch._builder.append, 0
+            append(count, timestamp, key, value, no_headers)  # an empty batch takes a record of any size
+        count += 1
+    if count:
+        batch._relative_offset = count
+        yield batch

@@ -1,0 +1,132 @@
+"""Creating the topics, and refusing ones that would break a guarantee."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any, Final
+
+from kafka import errors
+from kafka.admin import ConfigResource, ConfigResourceType, KafkaAdminClient
+
+from eci_stream.errors import EciError
+from eci_stream.kafka.options import kafka_python_options
+from eci_stream.settings import Settings
+
+DEFAULT_PARTITIONS: Final = 4
+LARGEST_BATCH_BYTES: Final = 900_000
+
+_CONFIGS: Final = {
+    # Small segments and an eager cleaner keep recovery close to the size of the state.
+    "changelog": {"cleanup.policy": "compact", "segment.bytes": "33554432", "min.cleanable.dirty.ratio": "0.3"},
+    # These wait for the audit writer, through an outage of Postgres too.
+    "outcomes": {"retention.ms": str(30 * 86_400_000)},
+    "rejected": {"retention.ms": str(30 * 86_400_000)},
+    "journal": {"retention.ms": str(30 * 86_400_000)},
+}
+_INPUTS: Final = ("forecasts", "labels")
+
+
+class KafkaUnavailable(EciError):
+    """No broker answers. It may later."""
+
+
+@contextmanager
+def admin_client(settings: Settings) -> Iterator[KafkaAdminClient]:
+    """An admin client whose failures come out as sentences."""
+    try:
+        admin = KafkaAdminClient(client_id="eci-admin", bootstrap_timeout_ms=5000, **kafka_python_options(settings))
+        try:
+            yield admin
+        finally:
+            admin.close()
+    except errors.KafkaError as error:
+        raise explain(error, settings) from None
+
+
+def explain(error: Exception, settings: Settings) -> EciError:
+    name = type(error).__name__
+    if "Authentication" in name or "Sasl" in name:
+        return EciError(
+            f"Kafka at {settings.brokers} refused the login of {settings.sasl_username!r}. "
+            "Check ECI_SASL_MECHANISM, ECI_SASL_USERNAME and ECI_SASL_PASSWORD."
+        )
+    if "Authorization" in name:
+        return EciError(f"Kafka denied access ({name}). Grant the ACLs listed in docs/operations.md.")
+    if isinstance(error, errors.BrokerResponseError) and not getattr(error, "retriable", False):
+        return EciError(f"Kafka refused a request: {error}")
+    return KafkaUnavailable(
+        f"Kafka at {settings.brokers} does not answer ({name}). "
+        f"Check that it runs, ECI_BROKERS, and ECI_SECURITY_PROTOCOL (now {settings.security_protocol})."
+    )
+
+
+def ensure_topics(settings: Settings) -> int:
+    """Create the missing topics and check the others. Returns the partition count that they share."""
+    names: dict[str, str] = asdict(settings.topics)
+    with admin_client(settings) as admin:
+        present = set(admin.list_topics()) & set(names.values())
+        partitions = _shared_partition_count(admin, sorted(present), settings)
+        missing = {role: name for role, name in names.items() if name not in present}
+        if missing:
+            _create(admin, missing, partitions, settings)
+            _shared_partition_count(admin, sorted(names.values()), settings)  # another process may have won the race
+        _check_configs(admin, {role: name for role, name in names.items() if name in present})
+    return partitions
+
+
+def _shared_partition_count(admin: KafkaAdminClient, names: list[str], settings: Settings) -> int:
+    counts = {topic["name"]: len(topic["partitions"]) for topic in admin.describe_topics(names)} if names else {}
+    counts = {name: count for name, count in counts.items() if count}
+    listed = ", ".join(f"{name} has {count}" for name, count in sorted(counts.items()))
+    if len(set(counts.values())) > 1:
+        raise EciError(
+            f"The topics must all have the same number of partitions, but {listed}. "
+            "Recreate the odd ones, or set ECI_APP to a new name to start on new topics."
+        )
+    found = next(iter(counts.values()), None)
+    if found and settings.partitions and found != settings.partitions:
+        raise EciError(
+            f"ECI_PARTITIONS is {settings.partitions}, but {listed}. "
+            f"Set it to {found}, or set ECI_APP to a new name to start on new topics."
+        )
+    return found or settings.partitions or DEFAULT_PARTITIONS
+
+
+def _create(admin: KafkaAdminClient, missing: dict[str, str], partitions: int, settings: Settings) -> None:
+    brokers = len(admin.describe_cluster()["brokers"])
+    replication = settings.replication or min(3, brokers)
+    if replication > brokers:
+        raise KafkaUnavailable(f"ECI_REPLICATION is {replication}, but Kafka has {brokers} broker(s) up.")
+    durable = {"cleanup.policy": "delete", "min.insync.replicas": "2" if replication >= 3 else "1"}
+    for role, name in missing.items():
+        topic = {
+            "num_partitions": partitions,
+            "replication_factor": replication,
+            "configs": durable | _CONFIGS.get(role, {}),
+        }
+        try:
+            admin.create_topics({name: topic})
+        except errors.TopicAlreadyExistsError:
+            continue
+    admin.wait_for_topics(list(missing.values()), timeout_ms=30_000)
+
+
+def _check_configs(admin: KafkaAdminClient, names: dict[str, str]) -> None:
+    if not names:
+        return
+    resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in names.values()]
+    described: dict[str, Any] = admin.describe_configs(resources, config_filter="all").get("topic", {})
+    for role, name in names.items():
+        configs = {key: config["value"] for key, config in described.get(name, {}).items()}
+        if not configs:
+            continue
+        policy = configs["cleanup.policy"]
+        if role == "changelog" and policy != "compact":
+            raise EciError(f"Topic {name} has cleanup.policy={policy}, which deletes state. Set it to compact.")
+        if role != "changelog" and "compact" in policy:
+            raise EciError(f"Topic {name} has cleanup.policy={policy}, which drops unread events. Set it to delete.")
+        if role not in _INPUTS and int(configs["max.message.bytes"]) < 1_000_000:
+            raise EciError(
+                f"Topic {name} has max.message.bytes={configs['max.message.bytes']}, too small for the worker's "
+                "batches. Raise it to Kafka's default, 1048588."
+            )

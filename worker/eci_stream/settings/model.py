@@ -1,0 +1,186 @@
+"""The settings, their defaults and their checks."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any, Final, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+
+from eci_stream.calibration.spec import MAX_MAGNITUDE, Calibration
+from eci_stream.engine.policy import Limits, Policy
+from eci_stream.engine.times import DAY_MS
+from eci_stream.errors import InputError
+
+CALIBRATION_KEYS: Final = tuple(field.name for field in dataclasses.fields(Calibration))
+
+_TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,200}$")]
+_Days = Annotated[float, Field(gt=0, le=100_000)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True, defer_build=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Topics:
+    forecasts: str
+    labels: str
+    intervals: str
+    outcomes: str
+    rejected: str
+    rerouted: str
+    journal: str
+    changelog: str
+
+
+class LimitSettings(_Section):
+    record_bytes: int = Field(Limits.record_bytes, ge=64)
+    events_per_record: int = Field(Limits.events_per_record, ge=1)
+    json_depth: int = Field(Limits.json_depth, ge=1, le=200)
+    name_length: int = Field(Limits.name_length, ge=1, le=600)  # Postgres indexes hold 2,704 bytes
+    horizons_per_series: int = Field(Limits.horizons_per_series, ge=1, le=65_000)
+    waiting_per_series: int = Field(Limits.waiting_per_series, ge=1)
+    series_per_partition: int = Field(Limits.series_per_partition, ge=1)
+    magnitude: float = Field(Limits.magnitude, gt=0, le=MAX_MAGNITUDE)
+
+
+class Settings(_Section):
+    """Every setting. docs/configuration.md describes each."""
+
+    app: _TopicName = "eci"
+    brokers: str = Field("127.0.0.1:9092", min_length=1)
+    database_url: SecretStr | None = None
+    tz: str | None = None
+
+    forecasts_topic: _TopicName | None = None
+    labels_topic: _TopicName | None = None
+    intervals_topic: _TopicName | None = None
+    outcomes_topic: _TopicName | None = None
+    rejected_topic: _TopicName | None = None
+    rerouted_topic: _TopicName | None = None
+    journal_topic: _TopicName | None = None
+    changelog_topic: _TopicName | None = None
+    consumer_group: _TopicName | None = None
+    partitions: int | None = Field(None, ge=1, le=10_000)
+    replication: int | None = Field(None, ge=1, le=100)
+
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    sasl_username: str | None = None
+    sasl_password: SecretStr | None = None
+    ssl_cafile: Path | None = None
+    ssl_certfile: Path | None = None
+    ssl_keyfile: Path | None = None
+    ssl_password: SecretStr | None = None
+
+    session_timeout_seconds: float = Field(30, ge=1, le=1800)
+    batch_events: int = Field(20_000, ge=1, le=1_000_000)
+    metrics_host: str = "127.0.0.1"
+    metrics_port: int | None = Field(None, ge=1, le=65_535)
+    log_format: Literal["text", "json"] = "text"
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    label_wait_days: _Days = Policy.label_wait_ms / DAY_MS
+    idle_expiry_days: _Days | None = None
+    remembered_times: int = Field(Policy.remembered_times, ge=1, le=1_000_000)
+    retention_days: _Days | None = None
+    limits: LimitSettings = Field(default_factory=lambda: LimitSettings.model_validate({}))
+
+    # Calibration. None leaves a setting to its default; `Calibration` checks them.
+    method: str | None = None
+    levels: tuple[float, ...] | None = None
+    rate: float | None = None
+    window: int | None = None
+    sides: str | None = None
+    floor: float | None = None
+    cap: float | None = None
+    log: bool | None = None
+    band: bool | None = None
+    scorecaster: bool | None = None
+    fixed_step: bool | None = None
+    sharpness: float | None = None
+    cutoff: float | None = None
+    rule: str | None = None
+    smoother: str | None = None
+    gain: float | None = None
+    saturation: float | None = None
+    series: dict[str, dict[str, Any]] = Field(default_factory=dict)  # glob -> calibration settings
+
+    @field_validator("levels", mode="before")
+    @classmethod
+    def _one_or_many(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            return given.strip("[] ").replace(",", " ").split()
+        return [given] if isinstance(given, int | float) else given
+
+    @field_validator("brokers", mode="before")
+    @classmethod
+    def _joined(cls, given: Any) -> Any:
+        return ",".join(map(str, given)) if isinstance(given, list) else given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for broker in self.broker_list:
+            host, _, port = broker.rpartition(":")
+            if not host or not port.isdecimal() or int(port) > 65_535 or "/" in host or "@" in host:
+                raise InputError("brokers must be host:port, with commas between several, such as 127.0.0.1:9092.")
+        names = dataclasses.astuple(self.topics)
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"Two topics are both named {repeated[0]}. Give each its own name.")
+        if self.security_protocol.startswith("SASL") and not (self.sasl_username and self.sasl_password):
+            raise InputError(f"{self.security_protocol} needs ECI_SASL_USERNAME and ECI_SASL_PASSWORD.")
+        if self.sasl_username and not self.security_protocol.startswith("SASL"):
+            raise InputError("sasl_username is set, but unused. Set security_protocol to SASL_SSL or SASL_PLAINTEXT.")
+        if (self.ssl_cafile or self.ssl_certfile) and not self.security_protocol.endswith("SSL"):
+            raise InputError("A TLS file is set, but unused. Set security_protocol to SSL or SASL_SSL.")
+        self.zone()
+        self.policy()
+        return self
+
+    @property
+    def broker_list(self) -> list[str]:
+        return [broker.strip() for broker in self.brokers.split(",")]
+
+    @property
+    def topics(self) -> Topics:
+        roles = (field.name for field in dataclasses.fields(Topics))
+        return Topics(**{role: getattr(self, f"{role}_topic") or f"{self.app}.{role}" for role in roles})
+
+    @property
+    def group(self) -> str:
+        return self.consumer_group or self.app
+
+    @property
+    def audit_group(self) -> str:
+        return f"{self.group}.audit"
+
+    def zone(self) -> ZoneInfo | None:
+        try:
+            return None if self.tz is None else ZoneInfo(self.tz)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise InputError(f"Unknown time zone {self.tz!r}. Use an IANA name such as Europe/Berlin.") from None
+
+    def require_database_url(self) -> str:
+        if self.database_url is None:
+            raise InputError("No database is set. Set ECI_DATABASE_URL, such as postgresql://user@host:5432/eci.")
+        return self.database_url.get_secret_value()
+
+    def policy(self) -> Policy:
+        default = Calibration.from_dict(
+            {key: getattr(self, key) for key in CALIBRATION_KEYS if getattr(self, key) is not None}
+        )
+        rules = []
+        for glob, changes in self.series.items():
+            try:
+                rules.append((glob, default.override(**changes)))
+            except InputError as error:
+                raise InputError(f'In [series."{glob}"]: {error}') from None
+        return Policy(
+            default=default,
+            rules=tuple(rules),
+            limits=Limits(**self.limits.model_dump()),
+            label_wait_ms=round(self.label_wait_days * DAY_MS),
+            idle_expiry_ms=None if self.idle_expiry_days is None else round(self.idle_expiry_days * DAY_MS),
+            remembered_times=self.remembered_times,
+        )

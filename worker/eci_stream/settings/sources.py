@@ -1,0 +1,123 @@
+"""Where settings come from, and errors that say where a wrong one was set."""
+
+import codecs
+import difflib
+import os
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Final
+
+from pydantic import ValidationError
+
+from eci_stream.calibration.spec import Calibration
+from eci_stream.errors import InputError
+from eci_stream.settings.model import CALIBRATION_KEYS, LimitSettings, Settings
+
+FILE_VERSION: Final = 1
+
+_DEFAULT_FILE: Final = Path("eci.toml")
+_METHOD_OPTIONS: Final = frozenset(CALIBRATION_KEYS) - Calibration().to_dict().keys()
+
+
+def load_settings(config: Path | str | None = None, **flags: Any) -> Settings:
+    """Read the settings. A keyword wins over `ECI_*`, which wins over the file; None means not given."""
+    path = config or os.environ.get("ECI_CONFIG") or (_DEFAULT_FILE if _DEFAULT_FILE.exists() else None)
+    values = _read_file(Path(path)) if path else {}
+    places = dict.fromkeys(values, f"in {path}")
+    environment = _read_environment()
+    flags = {name: value for name, value in flags.items() if value is not None}
+    _check_keys(flags, Settings.model_fields, "")
+    for layer, place in ((environment, "in ECI_{}"), (flags, "")):
+        _override(values, layer)
+        places |= {name: place.format(name.upper() + "_*" * (name == "limits")) for name in layer}
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as error:
+        raise InputError(_describe(error, places)) from None
+
+
+def _override(values: dict[str, Any], layer: dict[str, Any]) -> None:
+    """A higher layer wins over per-series rules too. Another method drops the tuning meant for the old one."""
+    rules = list(values.get("series", {}).values())
+    for table in (values, *rules):
+        if "method" in layer and table.get("method", layer["method"]) != layer["method"]:
+            for option in _METHOD_OPTIONS:
+                table.pop(option, None)
+    for rule in rules:
+        for name in layer:
+            rule.pop(name, None)
+    limits = values.get("limits", {}) | dict(layer.get("limits", {}))
+    values.update(layer, limits=limits)
+
+
+def _read_environment() -> dict[str, Any]:
+    def given(names: Iterable[str], prefix: str) -> dict[str, Any]:
+        return {name: value for name in names if (value := os.environ.get(prefix + name.upper()))}
+
+    values = given(Settings.model_fields.keys() - {"series", "limits"}, "ECI_")
+    if "levels" not in values and (level := os.environ.get("ECI_LEVEL")):  # named like the flag
+        values["levels"] = level
+    if limits := given(LimitSettings.model_fields, "ECI_LIMITS_"):
+        values["limits"] = limits
+    return values
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+        values = tomllib.loads(text)
+    except OSError as error:
+        raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path} is not UTF-8 on line {line}. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'{path} is not valid TOML: {error}. Text and globs need quotes, as in [series."nsw/*"].'
+        ) from None
+
+    version = values.pop("version", FILE_VERSION)
+    if version != FILE_VERSION:
+        raise InputError(f"{path} has version {version!r}; this release reads version {FILE_VERSION}. Upgrade it.")
+    _check_keys(values, Settings.model_fields, f" in {path}")
+    if not isinstance(values.get("limits", {}), dict):
+        raise InputError(f"limits in {path} must be a table: write [limits] above its keys.")
+    _check_keys(values.get("limits", {}), LimitSettings.model_fields, f" under [limits] in {path}")
+    rules = values.get("series", {})
+    if not isinstance(rules, dict) or not all(isinstance(rule, dict) for rule in rules.values()):
+        raise InputError(f'Each series rule in {path} must be a table named by a glob, such as [series."nsw/*"].')
+    for glob, rule in rules.items():
+        _check_keys(rule, CALIBRATION_KEYS, f' under [series."{glob}"] in {path}')
+    return values
+
+
+def _check_keys(given: Iterable[str], known: Iterable[str], place: str) -> None:
+    known = list(known)
+    for key in given:
+        if key in known:
+            continue
+        if key in Settings.model_fields:
+            hint = "It belongs at the top of the file, above every table."
+        elif key in LimitSettings.model_fields:
+            hint = "It belongs under [limits]."
+        elif close := difflib.get_close_matches(key.lower(), known, n=1):
+            hint = f"Did you mean {close[0]!r}?"
+        else:
+            hint = "docs/configuration.md lists the settings."
+        raise InputError(f"Unknown setting {key!r}{place}. {hint}")
+
+
+def _describe(error: ValidationError, places: dict[str, str]) -> str:
+    """The first problem as a sentence. It never repeats the value, which may be a secret."""
+    problem = error.errors()[0]
+    if isinstance(cause := problem.get("ctx", {}).get("error"), InputError):
+        return str(cause)
+    name = ".".join(part for part in problem["loc"] if isinstance(part, str))
+    place = places.get(str(problem["loc"][0]), "")
+    if problem["type"] == "string_pattern_mismatch":
+        wanted = "should hold only letters, digits, dots, dashes and underscores, as Kafka's names do"
+    else:
+        wanted = problem["msg"].split(" ", 1)[1]
+    return " ".join(filter(None, ("The setting", name, place, f"{wanted}.")))
