@@ -65,6 +65,24 @@ def tuning_of(calibration: Calibration) -> Tuning:
     )
 
 
+@compiled
+def read_tuning(values: Floats) -> Tuning:
+    """A tuning from its fields as floats, which is how they reach compiled code."""
+    return Tuning(
+        int(values[0]),
+        values[1],
+        int(values[2]),
+        values[3] != 0,
+        values[4] != 0,
+        values[5],
+        values[6] != 0,
+        values[7],
+        values[8],
+        values[9],
+        values[10] != 0,
+    )
+
+
 def sizes(method: Any, levels: int, tuning: Tuning) -> tuple[int, int]:
     """The lengths of a state row and a ticket row."""
     snapshot_size, state_size = method.sizes(2 * levels, tuning)

@@ -1,0 +1,117 @@
+"""Keeps compiled functions on disk as object files, and links them into the process.
+
+numba's own cache does not serve here: reading it imports all of numba and SciPy, which takes longer than a whole
+backtest, and it does not notice when a called function in another file changes.
+"""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+_SOURCES = Path(__file__).parent
+_ENTRY_POINT = "eci_entry_point"
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
+_NUMBA_SUPPORT = ("numba", "_numba", "nrt", "py", "_py", "__svml")
+_lock = threading.Lock()
+# Each engine owns the memory that its function runs from.
+_engines: dict[str, Any] = {}
+
+
+def address_of(name: str, compile_to_ir: Callable[[], tuple[str, str]]) -> int:
+    """The address of a C function. `compile_to_ir` gives its LLVM IR and symbol, if no cache has it."""
+    with _lock:
+        if name not in _engines:
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            file_name = f"{name}-{_FINGERPRINT}.bin"
+            code = _read(file_name)
+            if code is None:
+                code, stands_alone = _object_code(*compile_to_ir())
+                # After an upgrade under a running process, the code would mix two releases.
+                if stands_alone and _fingerprint() == _FINGERPRINT:
+                    _write(file_name, code)
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            _engines[name] = engine
+        return int(_engines[name].get_function_address(_ENTRY_POINT))
+
+
+def _processor() -> tuple[str, str]:
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list the features of every processor.
+        return "", ""
+
+
+def _target_machine() -> Any:
+    cpu, features = _processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(cpu, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
+
+
+def _object_code(ir: str, symbol: str) -> tuple[bytes, bool]:
+    """The object file, and whether it runs without numba's support routines."""
+    module = llvm.parse_assembly(ir)
+    for value in (*module.functions, *module.global_variables):
+        if value.name != symbol and not value.is_declaration:
+            value.linkage = "internal"
+    module.get_function(symbol).name = _ENTRY_POINT
+    # With one way in, the optimiser inlines freely and drops numba's unused error handling.
+    machine = _target_machine()
+    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    passes.getModulePassManager().run(module, passes)
+    imports = [value.name.lower() for value in (*module.functions, *module.global_variables) if value.is_declaration]
+    return machine.emit_object(module), not any(name.startswith(_NUMBA_SUPPORT) for name in imports)
+
+
+def _fingerprint() -> str:
+    """Changes with anything that the machine code depends on."""
+    digest = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode())
+    for path in sorted(_SOURCES.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:24]
+
+
+_FINGERPRINT = _fingerprint()
+
+
+def _folders() -> Iterator[Path]:
+    """Where code is kept, best first. Never a shared temporary folder, where another user could plant some."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, "eci-stream")
+        return
+    yield _SOURCES / "__pycache__"
+    with contextlib.suppress(RuntimeError):  # A container's user may have no home.
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "eci-stream", "kernels")
+
+
+def _read(file_name: str) -> bytes | None:
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            stored = (folder / file_name).read_bytes()
+            checksum, code = stored[:_CHECKSUM_SIZE], stored[_CHECKSUM_SIZE:]
+            if hashlib.sha256(code).digest() == checksum:
+                return code
+    return None
+
+
+def _write(file_name: str, code: bytes) -> None:
+    """Store the code in the first folder that takes it. If none does, the next process compiles again."""
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                draft = Path(scratch, file_name)
+                draft.write_bytes(hashlib.sha256(code).digest() + code)
+                draft.replace(folder / file_name)
+            return
