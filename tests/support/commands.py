@@ -9,15 +9,16 @@ from eci_stream.local.environment import ECI, environment_for
 from eci_stream.local.process import Child
 
 
-def _environment(settings, extra):
-    base = environment_for(settings) if settings else os.environ
+def _environment(settings, extra, directory):
+    base = environment_for(settings, Path(directory)) if settings else os.environ
     return {**base, **{name: str(value) for name, value in (extra or {}).items()}}
 
 
 def eci(*args, settings=None, check=True, env=None, timeout=300, **run_options):
     """Runs a command to its end. `env` adds variables; other options, such as `input`, go to subprocess.run."""
     options = {"capture_output": True, "text": True, "timeout": timeout, **run_options}
-    result = subprocess.run([*ECI, *map(str, args)], env=_environment(settings, env), **options)
+    with tempfile.TemporaryDirectory(prefix="eci-test-") as directory:
+        result = subprocess.run([*ECI, *map(str, args)], env=_environment(settings, env, directory), **options)
     assert not check or result.returncode == 0, f"eci {args} exited with {result.returncode}:\n{result.stderr}"
     return result
 
@@ -29,8 +30,8 @@ class Background(Child):
         self._directory = tempfile.TemporaryDirectory(prefix="eci-test-")
         self._final_log = None
         directory = Path(self._directory.name)
-        command = [*ECI, *map(str, args)]
-        super().__init__(f"eci {args[0]}", command, directory / "log", env=_environment(settings, env), cwd=directory)
+        options = {"env": _environment(settings, env, directory), "cwd": directory}
+        super().__init__(f"eci {args[0]}", [*ECI, *map(str, args)], directory / "log", **options)
 
     @property
     def log(self):

@@ -2,23 +2,32 @@
 
 import os
 import sys
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 from pydantic import SecretStr
 
-if TYPE_CHECKING:
-    from eci_stream.settings import Settings
+from eci_stream.settings import Settings
+from eci_stream.settings.model import CALIBRATION_KEYS
 
 ECI = (sys.executable, "-m", "eci_stream")
 
 
-def environment_for(settings: "Settings") -> dict[str, str]:
-    """This process's environment, with ECI_* variables for exactly the settings that were given."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("ECI_")}
-    for name in settings.model_fields_set:
-        if (value := getattr(settings, name)) is not None:
-            environment[f"ECI_{name.upper()}"] = _as_text(value)
-    return environment
+def environment_for(settings: Settings, directory: Path) -> dict[str, str]:
+    """This process's environment, with ECI_* variables for exactly these settings.
+
+    Rules per series have no variable, so they go in a file in `directory`.
+    """
+    given = settings.model_dump(exclude_defaults=True, exclude_none=True)
+    given |= {f"limits_{name}": value for name, value in given.pop("limits", {}).items()}
+    if given.get("series"):
+        import tomli_w
+
+        # A variable would win over the rules, so the calibration that they refine goes with them.
+        calibration = {name: given.pop(name) for name in (*CALIBRATION_KEYS, "series") if name in given}
+        given["config"] = directory / "eci.toml"
+        given["config"].write_text(tomli_w.dumps(calibration), encoding="utf-8")
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("ECI_")}
+    return inherited | {f"ECI_{name.upper()}": _as_text(value) for name, value in given.items()}
 
 
 def _as_text(value: object) -> str:

@@ -1,0 +1,38 @@
+from itertools import chain, islice
+
+import numpy as np
+
+from eci_stream.engine.events import FORECAST
+from eci_stream.local.simulation import HISTORY_STEPS, STEPS_PER_DAY, simulated_grid
+
+
+def history():
+    return list(chain.from_iterable(islice(simulated_grid(), HISTORY_STEPS)))
+
+
+def errors_of(name):
+    """Actual minus forecast, in time order."""
+    forecasts, errors = {}, []
+    for _, kind, series, time, value, *_ in history():
+        if series == name and kind == FORECAST:
+            forecasts[time] = value
+        elif series == name:
+            errors.append(value - forecasts[time])
+    return np.array(errors)
+
+
+def test_events_repeat_are_in_order_and_say_they_are_simulated():
+    events = [event[:5] for event in history()]
+    assert events == [event[:5] for event in history()]
+    assert events == sorted(events, key=lambda event: event[:2])
+    assert all(series.startswith("simulated/") for _, _, series, _, _ in events)
+    assert all((at < time) == (kind == FORECAST) for at, kind, _, time, _ in events)
+
+
+def test_each_series_is_hard_in_its_own_way():
+    load, price = errors_of("simulated/load"), errors_of("simulated/price")
+    assert np.corrcoef(load[1:], load[:-1])[0, 1] > 0.7
+    assert 0.4 < np.mean(errors_of("simulated/solar") == 0) < 0.55
+    assert price.max() > 20 * np.median(np.abs(price))
+    regime, fortnight = errors_of("simulated/regime-change"), 14 * STEPS_PER_DAY
+    assert regime[-fortnight:].std() > 3 * regime[:fortnight].std()
