@@ -47,6 +47,7 @@ class Kernel:
         state_size, ticket_size = method.sizes(levels) if family == "auto" else paper.sizes(method, levels, tuning)
         self.state_size: int = 1 + state_size  # The count of labels comes first.
         self.ticket_size: int = ticket_size
+        self.result_size = BOUNDS + 2 * levels
         self._loop = _loop_for(family)
         self._levels = levels
         floor = -math.inf if calibration.floor is None else calibration.floor
@@ -63,7 +64,7 @@ class Kernel:
         steps = np.ascontiguousarray(steps, dtype=np.float64)
         if steps.shape[1:] != (STEP_SIZE,):
             raise ValueError(f"Steps need {STEP_SIZE} columns, but their shape is {steps.shape}.")
-        results = np.empty((len(steps), BOUNDS + 2 * self._levels))
+        results = np.empty((len(steps), self.result_size))
         issued = self._loop(
             _address(states, self.state_size),
             _address(tickets, self.ticket_size),

@@ -78,7 +78,7 @@ class Calibration:
     def _check_limits(self) -> None:
         for name in ("floor", "cap"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _number(name, getattr(self, name)))
+                object.__setattr__(self, name, checked_number(name, getattr(self, name)))
         if self.floor is not None and self.cap is not None and self.floor >= self.cap:
             raise InputError(f"floor ({self.floor:g}) must be below cap ({self.cap:g}).")
         if self.log and self.cap is not None and self.cap <= 0:
@@ -149,21 +149,21 @@ def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     raise InputError(f"Unknown {name} {value!r}. {hint}")
 
 
-def _number(name: str, value: object) -> float:
+def checked_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= MAX_MAGNITUDE:  # type: ignore[operator]
         raise InputError(f"{name} must be a finite number within ±{MAX_MAGNITUDE:g}, not {value!r}.")
     return float(value)
 
 
 def _positive(name: str, value: object) -> float:
-    number = _number(name, value)
+    number = checked_number(name, value)
     if number <= 0:
         raise InputError(f"{name} must be above 0, not {number:g}.")
     return number
 
 
 def _checked_window(value: object) -> int:
-    window = _number("window", value)
+    window = checked_number("window", value)
     if window != math.floor(window) or not 2 <= window <= MAX_WINDOW:
         raise InputError(f"window must be a whole number of labels from 2 to {MAX_WINDOW}, not {window:g}.")
     return int(window)
@@ -171,7 +171,7 @@ def _checked_window(value: object) -> int:
 
 def _checked_levels(given: object) -> tuple[float, ...]:
     listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    levels = tuple(sorted({_number("A level", level) for level in listed}))
+    levels = tuple(sorted({checked_number("A level", level) for level in listed}))
     if not 1 <= len(levels) <= MAX_LEVELS:
         raise InputError(f"Give from 1 to {MAX_LEVELS} levels, not {len(levels)}. For 90% intervals, give 0.9.")
     for level in levels:
@@ -179,3 +179,18 @@ def _checked_levels(given: object) -> tuple[float, ...]:
             hint = f"For {level:g}%, write {level / 100:g}." if 1 < level < 100 else "For 90%, write 0.9."
             raise InputError(f"A level must be between 0 and 1, both excluded, not {level:g}. {hint}")
     return levels
+
+
+def position_of_level(level: float | None, levels: Sequence[float]) -> int:
+    """Where a level stands among `levels`. None stands for the only one."""
+    if level is None and len(levels) == 1:
+        return 0
+    if level not in levels:
+        raise InputError(f"Name one of the calibrated levels: {', '.join(map(str, levels))}.")
+    return levels.index(level)
+
+
+def calibration_or_default(given: object) -> Calibration:
+    if not isinstance(given, Calibration | None):
+        raise InputError(f"Give a Calibration, such as Calibration(levels=[0.9]), not a {type(given).__name__}.")
+    return given or Calibration()

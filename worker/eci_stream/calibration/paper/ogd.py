@@ -28,9 +28,11 @@ def update(
         if miss[0, side] == 0:
             continue
         for level in range(len(miss)):
-            cell = 2 * level + side
-            feedback = (1.0 if scores[side] > issued[cell] else 0.0) - miss[level, side]
+            cell, target = 2 * level + side, miss[level, side]
+            missed = 1.0 if scores[side] > issued[cell] else 0.0
             if tuning.variant == SCALE_FREE:
-                state[squares + cell] += feedback * feedback
-                step = tuning.rate / math.sqrt(state[squares + cell]) if feedback else 0.0
-            state[cell] += step * feedback
+                # The tables were made with err + a here, not the text's err - a, which is up to 9% wider.
+                size = missed + target
+                state[squares + cell] += size * size
+                step = tuning.rate / math.sqrt(state[squares + cell])
+            state[cell] += step * (missed - target)

@@ -2,10 +2,11 @@
 
 Each side's quantile is regressed on the last few scores and their recent size, by gradient descent on the quantile
 loss. As in the original, the miss rate is split between the sides in several ways, and the narrowest split is
-published. Widths are averaged over the window first, because picking the narrowest at every step loses coverage.
+published. Picking the narrowest loses coverage, so widths are averaged over the window first, and the published
+threshold has an intercept of its own.
 
 State: thresholds | each split's thresholds | each side's features | each side's scale and recent scores |
-each level's mean width per split | weights.
+each level's mean width per split | each cell's intercept | weights.
 """
 
 from eci_stream.calibration.compiler import Floats, compiled
@@ -16,7 +17,7 @@ _TILTS = (1.0, 0.5, 1.5)
 _SPLITS = len(_TILTS)
 _LAGS = 3
 _FEATURES = 2 + _LAGS  # A constant, the recent size, and the lags.
-_SCALE, _RECENT_SIZE, _RECENT_SCORES = range(3)
+_SCALE, _LAST_SIZE, _RECENT_SIZE, _RECENT_SCORES = range(4)
 _MEMORY = _RECENT_SCORES + _LAGS
 _RECENT_WEIGHT = 0.2
 # In units of the scale. One glitch must not throw the weights far.
@@ -24,16 +25,17 @@ _CLIP = 5.0
 
 
 @compiled
-def _layout(cells: int) -> tuple[int, int, int, int, int]:
+def _layout(cells: int) -> tuple[int, int, int, int, int, int]:
     features = cells + _SPLITS * cells
     memories = features + 2 * _FEATURES
     widths = memories + 2 * _MEMORY
-    weights = widths + _SPLITS * cells // 2
-    return features, memories, widths, weights, weights + _SPLITS * cells * _FEATURES
+    intercepts = widths + _SPLITS * cells // 2
+    weights = intercepts + cells
+    return features, memories, widths, intercepts, weights, weights + _SPLITS * cells * _FEATURES
 
 
 def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
-    _, memories, _, _, end = _layout(cells)
+    _, memories, _, _, _, end = _layout(cells)
     return memories, end
 
 
@@ -42,7 +44,7 @@ def update(
     state: Floats, issued: Floats, miss: Floats, tuning: Tuning, labels: float, scores: tuple[float, float]
 ) -> None:
     cells = miss.size
-    features, memories, widths, weights, _ = _layout(cells)
+    features, memories, widths, intercepts, weights, _ = _layout(cells)
     averaging = 1 / (labels + 1 if labels < tuning.window else tuning.window)
     two_sided = miss[0, 0] > 0 and miss[0, 1] > 0
     for side in range(2):
@@ -70,13 +72,19 @@ def update(
             if mean_widths[split] < mean_widths[best]:
                 best = split
         for side in range(2):
-            state[2 * level + side] = state[cells + best * cells + 2 * level + side]
+            cell, scale = 2 * level + side, state[memories + side * _MEMORY + _SCALE]
+            state[intercepts + cell] += tuning.rate * (
+                (1.0 if scores[side] > issued[cell] else 0.0) - miss[level, side]
+            )
+            state[cell] = state[cells + best * cells + cell] + scale * state[intercepts + cell]
 
 
 @compiled
 def _describe(memory: Floats, features: Floats, score: float, averaging: float) -> float:
     """Take in a score, refresh the features, and return the scale that they are measured in."""
-    limit = _CLIP * memory[_SCALE]
+    # A second large score in a row is no glitch, and passes.
+    limit = _CLIP * (memory[_SCALE] if memory[_SCALE] > memory[_LAST_SIZE] else memory[_LAST_SIZE])
+    memory[_LAST_SIZE] = abs(score)
     if 0 < limit < abs(score):
         score = limit if score > 0 else -limit
     memory[_SCALE] += averaging * (abs(score) - memory[_SCALE])
@@ -87,6 +95,6 @@ def _describe(memory: Floats, features: Floats, score: float, averaging: float) 
     scale = memory[_SCALE]
     features[0] = 1.0
     for i in range(1, _FEATURES):
-        ratio = memory[i] / scale if scale > 0 else 0.0
+        ratio = memory[_RECENT_SIZE + i - 1] / scale if scale > 0 else 0.0
         features[i] = _CLIP if ratio > _CLIP else -_CLIP if ratio < -_CLIP else ratio
     return scale

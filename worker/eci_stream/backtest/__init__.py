@@ -1,0 +1,1 @@
+"""Backtests: `replay` over arrays or a data frame, and the comparison of methods."""

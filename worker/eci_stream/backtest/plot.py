@@ -1,0 +1,133 @@
+"""The picture of a comparison: a row per method, with its latest bands beside its rolling coverage."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eci_stream.backtest.compare import Comparison
+from eci_stream.backtest.result import Backtest, format_figure
+from eci_stream.calibration.compiler import Floats
+from eci_stream.errors import EciError, InputError
+
+_FORMATS = (".png", ".svg", ".pdf")
+_SHOWN = 240
+_BAND, _INK, _MISS, _FAINT, _GRID = "#2a78d6", "#1f2328", "#d03b3b", "#6e7781", "#e6e8eb"
+_STYLE: Any = {
+    "font.size": 9,
+    "text.color": _INK,
+    "text.parse_math": False,  # A series may have $ in its name.
+    "axes.edgecolor": _GRID,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.axisbelow": True,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.titlepad": 4,
+    "grid.color": _GRID,
+    "xtick.color": _GRID,
+    "xtick.labelcolor": _FAINT,
+    "ytick.left": False,
+    "ytick.labelcolor": _FAINT,
+    "date.converter": "concise",
+}
+
+
+def check_can_plot(path: Path) -> None:
+    """Fail before the work is done, not after."""
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"Cannot tell the format of {path}. End its name with one of: {', '.join(_FORMATS)}.")
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise EciError("A plot needs matplotlib. Install it with: pip install 'eci-stream[plot]'") from None
+
+
+def save_plot(comparison: Comparison, path: Path) -> None:
+    """Draw the series and horizon with the most scored intervals, at the highest level."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    level = comparison.levels[-1]
+    name, rows = _largest_track(comparison)
+    times = np.array([comparison.forecasts[row][3] for row in rows], dtype="datetime64[ms]")
+    span = max(min(len(rows) // 4, 100), len(rows) // 20, 1)
+    in_track = np.isin(np.arange(len(comparison.scored)), rows)
+    ranked = sorted(comparison.backtests, key=lambda backtest: backtest.score(level, in_track).winkler)
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(figsize=(13, 1.0 + 1.35 * max(len(ranked), 2)), layout="constrained")
+        axes = figure.subplots(len(ranked), 2, sharex="col", sharey="col", squeeze=False, width_ratios=(3, 2))
+        lowest_coverage = level
+        limits = _value_limits(ranked, level, rows[-_SHOWN:])
+        for backtest, (left, right) in zip(ranked, axes, strict=True):
+            lower, upper = (bounds[rows] for bounds in backtest.bounds(level))
+            actual = backtest.actual[rows]
+            covered = (lower <= actual) & (actual <= upper)
+            _draw_band(left, limits, *(column[-_SHOWN:] for column in (times, lower, upper, actual, covered)))
+            lowest_coverage = min(lowest_coverage, _draw_coverage(right, times, covered, span, level))
+            score = backtest.score(level, in_track)
+            left.set_title(backtest.calibration.method, fontweight="bold")
+            left.set_title(f"Winkler {format_figure(score.winkler)}", loc="right", color=_FAINT)
+            right.set_title(f"covers {score.coverage:.1%}", loc="right", color=_FAINT)
+        axes[0, 1].set_ylim(max(lowest_coverage - 0.03, -0.01), 1.01)
+        _add_headings(figure, axes, f"{name}: {level * 100:g}% intervals, best Winkler score first", len(rows), span)
+        figure.savefig(path, dpi=130)
+
+
+def _largest_track(comparison: Comparison) -> tuple[str, NDArray[np.intp]]:
+    """Its name, and its scored rows in time order."""
+    forecasts = comparison.forecasts
+    tracks = {row: (forecasts[row][2], forecasts[row][5]) for row in np.flatnonzero(comparison.scored).tolist()}
+    ((series, horizon), _), *_ = Counter(tracks.values()).most_common(1)
+    rows = sorted(
+        (row for row, track in tracks.items() if track == (series, horizon)), key=lambda row: forecasts[row][3]
+    )
+    return (series[:80] if horizon is None else f"{series[:60]}, horizon {str(horizon)[:20]}"), np.array(rows)
+
+
+def _value_limits(ranked: list[Backtest], level: float, rows: NDArray[np.intp]) -> tuple[float, float]:
+    """Room for the actuals and the best band. A far wider band runs off its panel, and does not flatten the rest."""
+    values = np.concatenate([column[rows] for column in (ranked[0].actual, *ranked[0].bounds(level))])
+    low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
+    margin = 0.15 * (high - low) or 0.1 * abs(high) or 1.0
+    return low - margin, high + margin
+
+
+def _draw_band(
+    panel: Any, limits: tuple[float, float], times: Any, lower: Floats, upper: Floats, actual: Floats, covered: Any
+) -> None:
+    low, high = limits
+    lower, upper = np.clip([lower, upper], 2 * low - high, 2 * high - low)
+    panel.fill_between(times, lower, upper, color=_BAND, alpha=0.28, linewidth=0, label="interval")
+    panel.plot(times, actual, color=_INK, linewidth=0.8, label="actual")
+    panel.plot(times[~covered], actual[~covered], "o", color=_MISS, markersize=2.8, label="miss")
+    panel.set_ylim(low, high)
+    panel.margins(x=0.005)
+
+
+def _draw_coverage(panel: Any, times: Any, covered: Any, span: int, level: float) -> float:
+    """Return the lowest coverage drawn."""
+    totals = np.concatenate([[0], np.cumsum(covered)])
+    rolling, times = (totals[span:] - totals[:-span]) / span, times[span - 1 :]
+    stride = max(len(rolling) // 2000, 1)
+    rolling, times = rolling[::stride], times[::stride]
+    panel.fill_between(times, np.minimum(rolling, level), level, color=_MISS, alpha=0.15, linewidth=0)
+    panel.plot(times, rolling, color=_BAND, linewidth=1.0, label="rolling coverage")
+    panel.axhline(level, color=_INK, linewidth=0.7, linestyle=(0, (4, 3)), label="target")
+    panel.yaxis.set_major_formatter(lambda share, _: f"{share * 100:.3g}%")
+    panel.margins(x=0.005)
+    return float(rolling.min())
+
+
+def _add_headings(figure: Any, axes: Any, title: str, count: int, span: int) -> None:
+    figure.suptitle(title, x=0.005, ha="left", fontsize=13, fontweight="bold")
+    axes[-1, 0].set_xlabel(f"The last {min(count, _SHOWN):,} intervals (UTC)", color=_FAINT)
+    axes[-1, 1].set_xlabel(f"Coverage of the previous {span:,} intervals, over all {count:,}", color=_FAINT)
+    handles = [handle for panel in axes[0] for handle in panel.get_legend_handles_labels()[0]]
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)

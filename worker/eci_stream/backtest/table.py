@@ -1,0 +1,139 @@
+"""Users' arrays and data frame columns, checked and converted. No data frame library is imported."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eci_stream.calibration.calibrator import epoch_ms
+from eci_stream.calibration.compiler import Floats
+from eci_stream.engine.events import Horizon
+from eci_stream.engine.times import parse_time
+from eci_stream.errors import InputError
+
+Times = NDArray[np.int64]
+NO_TIME = np.iinfo(np.int64).min  # numpy's NaT
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of one length, named as in a file. A column that was not given is None."""
+
+    time: Times
+    forecast: Floats
+    actual: Floats
+    series: list[str] | None = None
+    horizon: list[Horizon] | None = None
+    issued_at: Times | None = None
+    observed_at: Times | None = None
+    forecast_lower: Floats | None = None
+    forecast_upper: Floats | None = None
+
+
+def table_of(frame: Any, arrays: Mapping[str, Any]) -> Table:
+    """The columns named by `arrays`, each taken from there or, where that is None, from the frame."""
+    in_frame = _column_names(frame)
+    columns = {}
+    for name, given in arrays.items():
+        if given is not None or name in in_frame:
+            columns[name] = _converted(name, frame[name] if given is None else given)
+    for name in ("forecast", "actual"):
+        if name not in columns:
+            found = f" The columns are: {', '.join(map(str, in_frame))}." if in_frame else ""
+            raise InputError(f"There is no {name}. Pass {name}=..., or a data frame with that column.{found}")
+    rows = len(columns["forecast"])
+    for name, column in columns.items():
+        if len(column) != rows:
+            raise InputError(f"forecast has {rows} values, but {name} has {len(column)}.")
+    if "time" not in columns:
+        columns["time"] = _default_times(frame, columns, rows)
+    if (blank := columns["time"] == NO_TIME).any():
+        raise InputError(f"Row {blank.argmax()} has no time.")
+    return Table(**columns)
+
+
+def _column_names(frame: Any) -> list[Any]:
+    if frame is None or isinstance(frame, Mapping):
+        return list(frame or ())
+    for attribute in ("column_names", "columns"):  # Arrow; pandas and Polars
+        if hasattr(frame, attribute):
+            return list(getattr(frame, attribute))
+    raise InputError(
+        f"A {type(frame).__name__} is no data frame. Pass arrays by name: replay(forecast=..., actual=...)."
+    )
+
+
+def _default_times(frame: Any, columns: Mapping[str, Any], rows: int) -> Any:
+    index = getattr(frame, "index", None)
+    if getattr(getattr(index, "dtype", None), "kind", None) == "M":
+        return _converted("time", index)
+    for name in ("horizon", "issued_at", "observed_at"):
+        if name in columns:
+            raise InputError(f"{name} means nothing without a time. Pass time=... too.")
+    return np.arange(rows)
+
+
+def _converted(name: str, column: Any) -> Any:
+    if getattr(getattr(column, "dtype", None), "tz", None) is not None:
+        values = np.asarray(column, dtype="datetime64[ms]")  # Or pandas would build an object per row.
+    else:
+        values = np.asarray(column, dtype=object if isinstance(column, list) and name in _NAMES else None)
+    if values.ndim != 1:
+        raise InputError(f"{name} must have one dimension, but its shape is {values.shape}.")
+    if name in _NAMES:
+        return _each(name, values, _NAMES[name])
+    if name in ("time", "issued_at", "observed_at"):
+        if values.dtype.kind == "M":
+            return values.astype("datetime64[ms]").view(np.int64)
+        return np.asarray(values if values.dtype.kind == "i" else _each(name, values, _time), dtype=np.int64)
+    return np.array(values if values.dtype.kind in "iuf" else _each(name, values, _number), dtype=np.float64)
+
+
+def _each(name: str, values: NDArray[Any], convert: Callable[[Any], Any]) -> list[Any]:
+    converted = []
+    for row, value in enumerate(values.tolist()):
+        try:
+            converted.append(convert(None if _is_missing(value) else value))
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"Row {row}: {name} {value!r} cannot be used: {str(error).rstrip('.')}.") from None
+    return converted
+
+
+def _is_missing(value: Any) -> bool:
+    try:
+        return value is None or bool(value != value or value == "")
+    except TypeError:  # pandas' NA is neither true nor false.
+        return True
+
+
+def _number(value: Any) -> float:
+    return np.nan if value is None else float(value)
+
+
+def _time(value: Any) -> int:
+    if value is None:
+        return NO_TIME
+    if isinstance(value, str):
+        return parse_time(f"{value}T00:00" if len(value) == len("2026-03-01") else value, UTC)
+    if type(value) is date:
+        value = datetime(value.year, value.month, value.day, tzinfo=UTC)
+    return epoch_ms(_whole(value))
+
+
+def _horizon(value: Any) -> Horizon:
+    value = _whole(value)
+    return value if value is None or type(value) is int else str(value)
+
+
+def _whole(value: Any) -> Any:
+    """One missing value turns a column of integers into floats."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+_NAMES: dict[str, Callable[[Any], Any]] = {
+    "series": lambda value: "" if value is None else str(value),
+    "horizon": _horizon,
+}

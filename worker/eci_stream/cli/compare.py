@@ -1,0 +1,143 @@
+"""`eci compare`: the methods side by side on one file."""
+
+import dataclasses
+import json
+import math
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from eci_stream.calibration.spec import METHODS, Calibration
+from eci_stream.cli.file_options import file_options, file_options_from
+from eci_stream.cli.options import config_option, json_option, settings_from
+from eci_stream.errors import InputError
+
+if TYPE_CHECKING:
+    from eci_stream.backtest.compare import Comparison
+    from eci_stream.engine.events import Event
+
+
+@click.command("compare")
+@click.argument("file", type=Path)
+@click.option("--plot", metavar="OUT.png", type=Path, help="Draw the bands and rolling coverage (.png, .svg or .pdf).")
+@click.option("--method", "methods", metavar="NAME", multiple=True, help="A method; repeatable.  [default: all]")
+@click.option("--level", "levels", type=float, multiple=True, help="Coverage level; repeatable.  [default: 0.9]")
+@click.option("--rate", type=float, help="Learning rate of the paper's methods.")
+@click.option("--window", type=int, help="Window of the paper's methods, in labels.")
+@click.option("--tune", is_flag=True, help="Give each of the paper's methods its best rate, chosen in hindsight.")
+@click.option("--only", metavar="GLOB", help="Use only the series that match.")
+@click.option("--horizon", metavar="NAME", help="Use only the forecasts of this horizon.")
+@file_options
+@config_option
+@json_option
+def command(
+    file: Path,
+    plot: Path | None,
+    methods: tuple[str, ...],
+    rate: float | None,
+    window: int | None,
+    tune: bool,
+    only: str | None,
+    horizon: str | None,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Compare the methods' coverage, width and Winkler score on FILE (- is standard input)."""
+    from eci_stream.backtest.compare import Contestant, compare
+    from eci_stream.backtest.plot import check_can_plot, save_plot
+    from eci_stream.files.progress import progress_bar
+    from eci_stream.files.reader import read_events
+
+    contestants = [Contestant(Calibration(method).method, rate, window) for method in dict.fromkeys(methods or METHODS)]
+    if tune and rate is not None:
+        raise InputError("--tune chooses the rates, so leave out --rate.")
+    if plot:
+        check_can_plot(plot)
+    options = file_options_from(flags)
+    settings = settings_from(flags)
+    events = _selected(read_events(file, options.or_zone(settings.tz)), only, horizon)
+    with progress_bar("Comparing", len(contestants) * (2 if tune else 1)) as progress:
+        comparison = compare(events, settings.policy(), contestants, tune, progress)
+
+    if comparison.refusals:
+        event, _, message = comparison.refusals[0]
+        click.echo(
+            f"Rejected events: {len(comparison.refusals):,}. The first, on line {event[-1]}: {message}", err=True
+        )
+    click.echo(json.dumps(_report(comparison, tune), indent=2) if as_json else _table(comparison, tune))
+    if plot:
+        save_plot(comparison, plot)
+        click.echo(f"The plot is in {plot}.", err=as_json)
+    elif not as_json:
+        click.echo("--plot OUT.png draws the bands and the rolling coverage.")
+
+
+def _selected(events: "list[Event]", glob: str | None, horizon: str | None) -> "list[Event]":
+    from eci_stream.engine.events import FORECAST, KIND, SERIES
+
+    if glob is not None:
+        events = [event for event in events if fnmatchcase(event[SERIES], glob)]
+        if not events:
+            raise InputError(f"No series matches --only {glob!r}.")
+    if horizon is not None:
+        events = [event for event in events if event[KIND] != FORECAST or str(event[5]) == horizon]
+        if not any(event[KIND] == FORECAST for event in events):
+            raise InputError(f"No forecast has --horizon {horizon!r}.")
+    return events
+
+
+def _report(comparison: "Comparison", tuned: bool) -> dict[str, Any]:
+    rows = [
+        {"method": backtest.calibration.method, "rate": backtest.calibration.rate, "level": level}
+        | {name: value if math.isfinite(value) else None for name, value in dataclasses.asdict(score).items()}
+        for level in comparison.levels
+        for backtest, score in comparison.ranking(level)
+    ]
+    return {
+        "intervals": len(comparison.forecasts),
+        "includes_warming": comparison.includes_warming,
+        "tuned": tuned,
+        "rejected": len(comparison.refusals),
+        "methods": rows,
+    }
+
+
+def _table(comparison: "Comparison", tuned: bool) -> str:
+    from eci_stream.backtest.result import format_figure
+
+    table = [["method", "rate", "level", "coverage", "mean width", "median width", "Winkler", "vs best", "unbounded"]]
+    for level in comparison.levels:
+        ranking = comparison.ranking(level)
+        best = ranking[0][1].winkler
+        table += [
+            [
+                backtest.calibration.method,
+                "-" if backtest.calibration.rate is None else f"{backtest.calibration.rate:g}",
+                f"{level * 100:g}%",
+                f"{score.coverage:.1%}",
+                *map(format_figure, (score.mean_width, score.median_width, score.winkler)),
+                f"{score.winkler / best:.2f}" if 0 < best < math.inf else "-",
+                f"{score.unbounded:,}",
+            ]
+            for backtest, score in ranking
+        ]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+    return "\n".join([*lines, "", *_notes(comparison, tuned)])
+
+
+def _notes(comparison: "Comparison", tuned: bool) -> list[str]:
+    counts = f"{comparison.scored.sum():,} of {len(comparison.forecasts):,} intervals"
+    if comparison.includes_warming:
+        notes = [f"Scored on {counts}, warming ones included: the file is too short for every method to warm up."]
+    else:
+        notes = [f"Scored on {counts}: those with an actual, once every method is warm. Lower Winkler is better."]
+    if (series := len({event[2] for event in comparison.forecasts})) > 1:
+        notes.append(f"{series:,} series are pooled, so the largest weigh most; --only GLOB picks some.")
+    if tuned:
+        notes.append("Each rate was chosen in hindsight, which a live feed cannot do.")
+    elif any(backtest.calibration.rate for backtest in comparison.backtests):
+        notes.append("--tune gives each of the paper's methods its best rate in hindsight.")
+    return notes
