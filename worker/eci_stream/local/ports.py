@@ -29,6 +29,11 @@ def require_free(port: int, user: str) -> None:
         raise EciError(f"{user} cannot listen on {HOST}:{port}: {error.strerror}. Free that port or choose another.")
 
 
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
+
+
 def _bind_error(port: int) -> OSError | None:
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

@@ -93,21 +93,21 @@ class Child:
     def check(self) -> None:
         """Raises, with the end of the log, if it is no longer running."""
         if self.exit_code is not None:
-            raise self._failure(f"stopped with exit code {self.exit_code}")
+            raise self.failure(f"stopped with exit code {self.exit_code}")
 
     def wait_until(self, ready: Callable[[], bool], seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while not ready():
             self.check()
             if time.monotonic() > deadline:
-                raise self._failure(f"was not ready after {seconds:g} seconds")
+                raise self.failure(f"was not ready after {seconds:g} seconds")
             time.sleep(_POLL_SECONDS)
 
     def finish(self) -> None:
         """Waits for a command that ends by itself, and raises if it failed."""
         try:
             if self._process.wait():
-                raise self._failure(f"failed with exit code {self.exit_code}")
+                raise self.failure(f"failed with exit code {self.exit_code}")
         finally:
             self.kill()
 
@@ -133,10 +133,11 @@ class Child:
                 os.killpg(self._guardian.pid, signal.SIGKILL)
             self._guardian.communicate()
 
-    def _failure(self, what: str) -> EciError:
+    def failure(self, what: str) -> EciError:
+        """An error that says `what` it did and quotes the end of its log."""
         lines = [line for line in self.log.splitlines() if line.strip() and not line.startswith(("\tat ", "\t..."))]
         ending = "".join(f"\n  {line[:400]}" for line in lines[-_LOG_LINES_IN_ERRORS:])
-        said = f" Its log, {self._log_path}, ends:{ending}" if lines else ""
+        said = f" Its log ({self._log_path.name}) ends:{ending}" if lines else ""
         return EciError(f"{self.name} {what}.{said}")
 
 

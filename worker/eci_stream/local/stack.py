@@ -99,7 +99,9 @@ def _claimed(directory: Path, wanted_ports: dict[str, int | None]) -> Iterator[d
 def _refuse_foreign_files(directory: Path) -> None:
     for name in (_ENV_FILE, "kafka", "postgres"):
         if (directory / name).exists():
-            raise InputError(f"{directory} already has a `{name}` that is not part of a stack. Choose another folder.")
+            raise InputError(
+                f"{directory} already holds `{name}`, which is not part of a stack. Choose another folder."
+            )
 
 
 def _recorded_ports(path: Path) -> dict[str, int]:

@@ -1,0 +1,133 @@
+"""`eci demo`: a feed through local Kafka, the worker and Postgres."""
+
+import contextlib
+import json
+import shlex
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from eci_stream.cli.file_options import file_options, file_options_from
+from eci_stream.cli.options import calibration_options, config_option, json_option, settings_from
+from eci_stream.cli.printable import printable
+from eci_stream.files.options import FileOptions
+
+if TYPE_CHECKING:
+    from eci_stream.local.demo import Demo
+    from eci_stream.local.feeds import Feed
+    from eci_stream.local.result import Result
+
+
+@click.command("demo")
+@click.argument("file", type=Path, required=False)
+@click.option("--live", is_flag=True, help="Keep feeding, and serve the dashboard until Ctrl-C.")
+@click.option(
+    "--port", metavar="PORT", type=click.IntRange(1, 65_535), help="The dashboard's port.  [default: a free one]"
+)
+@calibration_options
+@file_options
+@config_option
+@json_option
+def command(file: Path | None, live: bool, port: int | None, as_json: bool, **flags: Any) -> None:
+    """Run FILE, or a simulated grid, through local Kafka, the worker and Postgres, and print the coverage.
+
+    Everything it starts is stopped and deleted at the end.
+    """
+    from eci_stream.local.extra import require_extra
+    from eci_stream.local.feeds import file_feed, simulated_feed
+    from eci_stream.local.ports import free_port, require_free
+    from eci_stream.local.signals import interruptible
+
+    options = file_options_from(flags)
+    if file is None and options != FileOptions():
+        raise click.UsageError("The options for reading a file need a FILE.")
+    if port and not live:
+        raise click.UsageError("--port is the dashboard's, and needs --live.")
+    if port:
+        require_free(port, "The dashboard")
+    require_extra()
+    wanted = settings_from(flags)
+    started = time.monotonic()
+
+    def report(step: str) -> None:
+        with contextlib.suppress(OSError):  # The terminal may have closed, and stopping must go on.
+            click.echo(f"{time.monotonic() - started:4.0f} s  {step}", err=True)
+
+    if file is None:
+        feed = simulated_feed()
+    else:
+        from eci_stream.files.reader import read_events
+
+        name = "standard input" if str(file) == "-" else file.name
+        feed = file_feed(name, read_events(file, options.or_zone(wanted.tz)), live)
+    report(f"The feed is {printable(feed.name)}")
+
+    from eci_stream.local.demo import running_demo
+    from eci_stream.local.result import read_result
+
+    with interruptible(), running_demo(wanted, report) as demo:
+        demo.process_backlog(feed.backlog)
+        result = read_result(demo.stack.database_url)
+        if as_json:
+            click.echo(json.dumps({"simulated": file is None, **result._asdict()}))
+        else:
+            _print_result(feed, result)
+        if live:
+            _go_live(demo, feed, port or free_port())
+
+
+def _go_live(demo: "Demo", feed: "Feed", port: int) -> None:
+    from eci_stream.local.signals import Interrupted
+
+    with contextlib.suppress(Interrupted):
+        url = demo.serve_dashboard(port)
+        click.echo(
+            f"\nThe dashboard is at {url} and the feed goes on. Ctrl-C stops everything. In another shell:\n\n"
+            f"  set -a; . {shlex.quote(str(demo.stack.write_env_file()))}; set +a; eci tail\n",
+            err=True,
+        )
+        demo.feed_live(feed.live)
+        click.echo("The file has ended. The dashboard stays up.", err=True)
+        while True:
+            demo.pause(1)
+
+
+def _print_result(feed: "Feed", result: "Result") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    by_horizon = any(row["horizon"] is not None for row in result.coverage)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in ("Series", "Horizon")[: 1 + by_horizon]:
+        table.add_column(heading, overflow="fold")
+    for heading in ("Level", "Coverage", "Mean width", "Judged", "Warming"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for row in result.coverage:
+        names = (row["series"], row["horizon"] or "")[: 1 + by_horizon]
+        table.add_row(
+            *(Text(printable(name)) for name in names),
+            f"{row['level'] * 100:g}%",
+            "-" if row["coverage"] is None else f"{row['coverage']:.1%}",
+            _width(row["mean_width"]),
+            f"{row['n']:,}",
+            f"{row['warming']:,}",
+        )
+    click.echo(f"\nCoverage of {printable(feed.name)}, read back from eci.coverage in Postgres:\n")
+    if result.coverage:
+        console = Console()
+        (console if console.is_terminal else Console(width=10_000)).print(table)
+    if not any(row["n"] for row in result.coverage):
+        click.echo("No calibrated interval has met its actual. A series needs more rows with both values.")
+    for row in result.rejected:
+        click.echo(f"Rejected as {row['reason']}: {row['events']:,}. For example: {printable(row['example'])}")
+    click.echo()
+
+
+def _width(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:,.1f}" if 10 <= value < 1e12 else f"{value:.3g}"
