@@ -1,0 +1,101 @@
+"""Connections to the audit database, and its failures told without the password."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from sqlalchemy import Connection, Engine, create_engine
+from sqlalchemy.exc import DBAPIError
+
+from eci_stream.errors import EciError, InputError
+
+DatabaseError = (DBAPIError, psycopg.Error)
+
+_SCHEMES = {"postgresql", "postgres", "postgresql+psycopg", "postgresql+psycopg2"}
+# Notice a server that has vanished within half a minute. The URL may say otherwise.
+_DEFAULTS = {
+    "connect_timeout": "5",
+    "keepalives_idle": "10",
+    "keepalives_interval": "5",
+    "keepalives_count": "3",
+    "tcp_user_timeout": "30000",
+    "fallback_application_name": "eci",
+}
+
+
+def open_database(url: str) -> Engine:
+    """A pool of connections. libpq reads the URL, so all its parameters work, those for TLS included."""
+    parameters = _parse(url)
+
+    def connect() -> psycopg.Connection[Any]:
+        connection = psycopg.connect(**parameters)
+        # JIT costs more than it saves on queries that take under a second.
+        connection.execute("SET TimeZone = 'UTC'; SET DateStyle = ISO; SET extra_float_digits = 3; SET jit = off")
+        connection.commit()
+        return connection
+
+    return create_engine("postgresql+psycopg://", creator=connect, hide_parameters=True)
+
+
+@contextmanager
+def connected(url: str) -> Iterator[Connection]:
+    """One connection for a short command. A failure of the database becomes an EciError."""
+    engine = open_database(url)
+    try:
+        with engine.connect() as connection:
+            yield connection
+    except DatabaseError as error:
+        raise EciError(f"Cannot use {describe_failure(url, error)}") from None
+    finally:
+        engine.dispose()
+
+
+@contextmanager
+def snapshot(url: str) -> Iterator[Connection]:
+    """A read-only connection that sees the database as of one instant."""
+    with connected(url) as connection:
+        yield connection.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
+
+
+def driver(connection: Connection) -> psycopg.Connection[Any]:
+    """The psycopg connection underneath, for COPY."""
+    return cast(psycopg.Connection[Any], connection.connection.driver_connection)
+
+
+def cause(error: BaseException) -> BaseException:
+    """The driver's own error, without SQLAlchemy's wrapping."""
+    return error.orig if isinstance(error, DBAPIError) and error.orig else error
+
+
+def describe_failure(url: str, error: BaseException) -> str:
+    """'Postgres at host:port: what went wrong', safe to log."""
+    parameters = _parse(url)
+    host = parameters.get("host") or os.environ.get("PGHOST", "its local socket")
+    port = parameters.get("port") or os.environ.get("PGPORT", "5432")
+    reason = " ".join(str(cause(error)).partition("\n")[0].split()) or type(error).__name__
+    for secret in (parameters.get("password"), parameters.get("sslpassword")):
+        if secret:
+            reason = reason.replace(secret, "***")
+    return f"Postgres at {host}:{port}: {reason}"
+
+
+def _parse(url: str) -> dict[str, Any]:
+    scheme, _, rest = url.partition("://")
+    try:
+        given = conninfo_to_dict(f"postgresql://{rest}") if scheme in _SCHEMES else None
+    except (psycopg.Error, UnicodeError):
+        given = None  # libpq's message quotes the URL
+    # An unescaped @ or / in the password spills the rest of it into parts that errors would quote.
+    if (
+        given is None
+        or "@" in str(given.get("host", ""))[1:] + str(given.get("dbname", ""))
+        or not all(port.isdigit() for port in str(given.get("port", "")).split(",") if port)
+    ):
+        raise InputError(
+            "The database URL is not valid. Write it as postgresql://user:password@host:5432/database, "
+            "with any @, /, ? or % in the password percent-encoded, and only parameters that libpq knows."
+        )
+    return {**_DEFAULTS, **given, "client_encoding": "utf8"}

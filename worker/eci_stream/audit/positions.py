@@ -1,0 +1,138 @@
+"""Where the audit stands in each topic partition, and whether Kafka can still go on from there."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from sqlalchemy import Connection, text
+
+from eci_stream.errors import EciError
+
+STREAMS = ("outcomes", "journal", "rejected")
+
+
+class Source(NamedTuple):
+    stream: str
+    partition: int
+
+
+class Extent(NamedTuple):
+    """What Kafka holds of a partition now."""
+
+    topic: str
+    topic_id: str
+    first: int
+    end: int
+
+
+class Gap(NamedTuple):
+    source: Source
+    extent: Extent
+    next_offset: int
+    reason: str
+
+    def __str__(self) -> str:
+        first, end = self.extent.first, self.extent.end
+        what = {
+            "removed": f"Kafka removed offsets {self.next_offset} to {first - 1} before the audit stored them",
+            "recreated": "it is not the topic that the audit has been storing: that one was deleted, or is elsewhere",
+            "truncated": f"it ends at offset {end}, but the audit has already stored it up to {self.next_offset}",
+        }[self.reason]
+        return f"Topic {self.extent.topic}, partition {self.source.partition}: {what}."
+
+
+class Overtaken(Exception):
+    """Another writer has stored these records."""
+
+
+_CREATE = text("""
+    INSERT INTO eci_private.positions VALUES (:app, :stream, :partition, :topic, :topic_id, 0) ON CONFLICT DO NOTHING
+""")
+_OPEN_HISTORIES = text("""
+    INSERT INTO eci_private.histories (app, partition)
+    SELECT app, partition FROM eci_private.positions p WHERE app = :app AND stream = 'outcomes' AND NOT EXISTS (
+        SELECT FROM eci_private.histories h WHERE (h.app, h.partition) = (p.app, p.partition) AND closed_at IS NULL
+    ) ORDER BY partition ON CONFLICT DO NOTHING
+""")
+_END_HISTORY = """
+    UPDATE eci_private.histories SET closed_at = CASE WHEN entries + outcomes > 0 THEN now() END,
+        opened_at = CASE WHEN entries + outcomes > 0 THEN opened_at ELSE now() END
+    WHERE (app, partition) = (:app, :partition) AND closed_at IS NULL
+"""
+_READ = "SELECT stream, partition, topic_id, next_offset FROM eci_private.positions WHERE app = :app"
+_ADVANCE = text("""
+    UPDATE eci_private.positions p SET next_offset = m.stop
+    FROM unnest(
+        CAST(:streams AS text[]), CAST(:partitions AS integer[]), CAST(:topic_ids AS text[]),
+        CAST(:starts AS bigint[]), CAST(:stops AS bigint[])
+    ) AS m (stream, partition, topic_id, start, stop)
+    WHERE (p.app, p.stream, p.partition, p.topic_id, p.next_offset) = (:app, m.stream, m.partition, m.topic_id, m.start)
+""")
+
+
+class Move(NamedTuple):
+    topic_id: str
+    start: int
+    stop: int
+
+
+def read(connection: Connection, app: str) -> dict[Source, tuple[str, int]]:
+    """The topic id and next offset of every partition that the audit knows."""
+    rows = connection.execute(text(_READ), {"app": app})
+    return {Source(row.stream, row.partition): (row.topic_id, row.next_offset) for row in rows}
+
+
+def create(connection: Connection, app: str, extents: Mapping[Source, Extent]) -> None:
+    """Start new partitions at offset 0."""
+    if rows := [{"app": app, **source._asdict(), **extents[source]._asdict()} for source in sorted(extents)]:
+        connection.execute(_CREATE, rows)
+        connection.execute(_OPEN_HISTORIES, {"app": app})
+
+
+def find_gaps(stored: Mapping[Source, tuple[str, int]], extents: Mapping[Source, Extent]) -> list[Gap]:
+    """Read `stored` before `extents`: another writer may be moving it on."""
+    gaps = []
+    for source, extent in sorted(extents.items()):
+        topic_id, next_offset = stored.get(source, (extent.topic_id, 0))
+        if topic_id != extent.topic_id:
+            gaps.append(Gap(source, extent, next_offset, "recreated"))
+        elif next_offset < extent.first:
+            gaps.append(Gap(source, extent, next_offset, "removed"))
+        elif next_offset > extent.end:
+            gaps.append(Gap(source, extent, next_offset, "truncated"))
+    return gaps
+
+
+def refuse(gaps: Collection[Gap]) -> EciError:
+    more = f" {len(gaps) - 1} more partitions are affected." if len(gaps) > 1 else ""
+    return EciError(
+        f"The audit cannot go on without a gap. {next(iter(gaps))}{more} Check that the brokers, the app name and the "
+        "database are the right ones. To record the gap in eci.gaps and carry on, run `eci audit --accept-gaps`."
+    )
+
+
+def advance(connection: Connection, app: str, moves: Mapping[Source, Move]) -> None:
+    """Move on from exactly the given offsets, or raise. The rows stay locked until the transaction ends."""
+    streams, partitions = map(list, zip(*moves, strict=True))
+    topic_ids, starts, stops = map(list, zip(*moves.values(), strict=True))
+    values = {"streams": streams, "partitions": partitions, "topic_ids": topic_ids, "starts": starts, "stops": stops}
+    if connection.execute(_ADVANCE, {"app": app, **values}).rowcount != len(moves):
+        raise Overtaken
+
+
+def accept(connection: Connection, app: str, gap: Gap) -> None:
+    """Record the gap and go on after it."""
+    resume = gap.extent.end if gap.reason == "truncated" else gap.extent.first
+    values = {"app": app, **gap.source._asdict(), **gap.extent._asdict()}
+    values |= {"reason": gap.reason, "stopped": gap.next_offset, "resume": resume}
+    statements = [
+        """INSERT INTO eci_private.gaps (app, stream, topic, partition, reason, stopped_at_offset, resumed_at_offset)
+        VALUES (:app, :stream, :topic, :partition, :reason, :stopped, :resume)""",
+        """UPDATE eci_private.positions SET topic = :topic, topic_id = :topic_id, next_offset = :resume
+        WHERE (app, stream, partition) = (:app, :stream, :partition)""",
+    ]
+    if gap.source.stream != "rejected":
+        # First, to take its lock in the writer's order. A history that is still empty just begins again.
+        statements.insert(0, _END_HISTORY)
+    for statement in statements:
+        connection.execute(text(statement), values)
+    connection.execute(_OPEN_HISTORIES, {"app": app})

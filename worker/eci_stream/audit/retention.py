@@ -1,0 +1,86 @@
+"""Removes what was stored long ago, from the front of each history, so that the rest can still be verified."""
+
+from datetime import timedelta
+
+from sqlalchemy import Connection, Engine, text
+
+from eci_stream.audit import totals
+from eci_stream.audit.replaying import History, Replay, UnknownStart, move_base, read_histories
+
+_EVENTS_PER_STEP = 200_000
+_ENTRIES_PER_STEP = 5_000
+_REJECTIONS_PER_STEP = 50_000
+
+_LAST_OLD_ENTRY = text("""
+    SELECT number, outcomes_stored FROM (
+        SELECT * FROM eci_private.journal WHERE history = :history ORDER BY number LIMIT :most
+    ) front WHERE stored_at < now() - :keep ORDER BY number DESC LIMIT 1
+""")
+_EXPIRED = text("SELECT closed_at < now() - :keep FROM eci_private.histories WHERE history = :history")
+_DELETE_REJECTED = text("""
+    DELETE FROM eci_private.rejected WHERE ctid = ANY(ARRAY(
+        SELECT ctid FROM eci_private.rejected WHERE app = :app AND stored_at < now() - :keep
+        LIMIT :most FOR UPDATE SKIP LOCKED
+    ))
+""")
+
+
+def prune_step(database: Engine, app: str, partition: int, keep: timedelta) -> bool:
+    """Remove some of what is older than `keep`, in one transaction. True if there may be more."""
+    with database.begin() as connection:
+        lock = text("SELECT pg_try_advisory_xact_lock(hashtext(:app), :partition)")
+        if not connection.scalar(lock, {"app": app, "partition": partition}):
+            return False
+        old = {"app": app, "keep": keep, "most": _REJECTIONS_PER_STEP}
+        return bool(connection.execute(_DELETE_REJECTED, old).rowcount) or any(
+            _prune(connection, history, keep)
+            for history in read_histories(connection, app)
+            if history.partition == partition
+        )
+
+
+def _prune(connection: Connection, history: History, keep: timedelta) -> bool:
+    values = {"history": history.id, "keep": keep, "most": _ENTRIES_PER_STEP}
+    if connection.scalar(_EXPIRED, values):
+        _delete(connection, history, history.entries, history.outcomes)
+        for table in ("base_series", "bases", "histories"):
+            connection.execute(text(f"DELETE FROM eci_private.{table} WHERE history = :history"), values)
+        return True
+    last = connection.execute(_LAST_OLD_ENTRY, values).first()
+    if last is None:
+        return False
+    try:
+        replay = _fold(connection, history, last.number)
+    except UnknownStart:
+        move_base(connection, history.id, last.number, last.outcomes_stored)
+        _delete(connection, history, last.number, last.outcomes_stored)
+        return True
+    if replay.entries == history.removed_entries:
+        return False
+    replay.save_as_base()
+    _delete(connection, history, replay.entries, replay.outcomes)
+    return True
+
+
+def _fold(connection: Connection, history: History, through: int) -> Replay:
+    replay, events = Replay(connection, history), 0
+    for entry, _ in replay.run(through):
+        if replay.outcomes > history.outcomes:  # they have not all been stored yet
+            return _fold(connection, history, replay.entries - 1)
+        events += len(entry.events)
+        if events >= _EVENTS_PER_STEP:
+            break
+    return replay
+
+
+def _delete(connection: Connection, history: History, entries: int, outcomes: int) -> None:
+    values = {"app": history.app, "partition": history.partition, "history": history.id}
+    values |= {"entries": entries, "outcomes": outcomes}
+    for statement in (
+        "DELETE FROM eci_private.journal WHERE history = :history AND number <= :entries",
+        "DELETE FROM eci_private.revisions WHERE history = :history AND number <= :outcomes",
+        # The writer adds to the same sums under this lock.
+        "SELECT FROM eci_private.histories WHERE (app, partition) = (:app, :partition) FOR NO KEY UPDATE",
+    ):
+        connection.execute(text(statement), values)
+    totals.remove_rows(connection, history.id, outcomes)

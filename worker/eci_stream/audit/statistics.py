@@ -1,0 +1,92 @@
+"""Backtest statistics of a sequence of misses, in time order."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betainc, betaincinv, chdtrc, chdtri, xlogy
+
+Light = Literal["green", "yellow", "red"]
+LIGHTS: tuple[Light, ...] = ("green", "yellow", "red")
+Misses = NDArray[np.bool_]
+
+
+def longest_run(misses: Misses) -> int:
+    hits = np.flatnonzero(np.concatenate(([True], ~misses, [True])))
+    return int((hits[1:] - hits[:-1]).max()) - 1
+
+
+def kupiec(n: int, misses: int, level: float) -> float:
+    """The likelihood ratio for "the miss rate is 1 - level" (Kupiec 1995)."""
+    return _ratio(_log_likelihood(n - misses, misses), xlogy(n - misses, level) + xlogy(misses, 1 - level))
+
+
+def christoffersen(misses: Misses) -> float:
+    """The likelihood ratio for "a miss is no likelier after a miss" (Christoffersen 1998)."""
+    hit_hit, hit_miss, miss_hit, miss_miss = np.bincount(2 * misses[:-1] + misses[1:], minlength=4).tolist()
+    dependent = _log_likelihood(hit_hit, hit_miss) + _log_likelihood(miss_hit, miss_miss)
+    return _ratio(dependent, _log_likelihood(hit_hit + miss_hit, hit_miss + miss_miss))
+
+
+def p_value(ratio: float, degrees: int = 1) -> float:
+    return float(chdtrc(degrees, ratio))
+
+
+def overlap(issued_at: NDArray[np.int64], observed_at: NDArray[np.int64]) -> int:
+    """How many intervals are typically waiting for their labels when one is issued, itself included."""
+    issued, settled = np.sort(issued_at), np.sort(np.maximum(observed_at, issued_at))
+    waiting = np.searchsorted(issued, issued, "right") - np.searchsorted(settled, issued, "right")
+    return max(int(np.sort(waiting)[len(waiting) // 2]), 1)
+
+
+def effective_size(misses: Misses, overlapping: int) -> float:
+    """How many independent intervals would carry as much evidence as these.
+
+    Intervals that wait together miss together, so the count is divided by a design effect: the variance of the misses
+    per block of `overlapping`, over the binomial variance, taken at its upper 95% limit. It never exceeds
+    `overlapping`, so a long failure cannot pass itself off as a single piece of bad luck.
+    """
+    n, blocks = len(misses), len(misses) // overlapping
+    if overlapping == 1 or blocks < 2:
+        return n / overlapping
+    counts = misses[: blocks * overlapping].reshape(blocks, overlapping).sum(axis=1)
+    rate = counts.mean() / overlapping
+    if rate in (0, 1):
+        return n / overlapping
+    variance_limit = np.square(counts - counts.mean()).sum() / chdtri(blocks - 1, 0.95)
+    return n / min(max(float(variance_limit / (overlapping * rate * (1 - rate))), 1), overlapping)
+
+
+def coverage_interval(coverage: float, size: float) -> tuple[float, float]:
+    """The 95% Clopper-Pearson interval at an effective size (Korn and Graubard 1998)."""
+    hits, misses = coverage * size, (1 - coverage) * size
+    low = float(betaincinv(hits, misses + 1, 0.025)) if hits else 0.0
+    high = float(betaincinv(hits + 1, misses, 0.975)) if misses else 1.0
+    return low, high
+
+
+def basel_zone(n: float, misses: float, level: float) -> Light:
+    """Yellow from where this many misses or fewer have a chance of 95%, and red from 99.99%."""
+    if misses <= n * (1 - level):
+        return "green"
+    at_most = betainc(n - misses, misses + 1, level) if misses < n else 1.0
+    # In a small sample the count itself holds much of that chance: one miss out of one would be red.
+    at_least = betainc(misses, n - misses + 1, 1 - level)
+    if at_most >= 0.9999 and at_least <= 0.001:
+        return "red"
+    return "yellow" if at_most >= 0.95 and at_least <= 0.2 else "green"
+
+
+def traffic_light(n: int, misses: int, level: float, size: float) -> Light:
+    """The Basel zone at the effective size, which is never worse than at the full one."""
+    return min(basel_zone(n, misses, level), basel_zone(size, size * (misses / n), level), key=LIGHTS.index)
+
+
+def _log_likelihood(hits: int, misses: int) -> float:
+    """At the best-fitting rate."""
+    n = max(hits + misses, 1)
+    return float(xlogy(hits, hits / n) + xlogy(misses, misses / n))
+
+
+def _ratio(fitted: float, claimed: float) -> float:
+    return max(2 * float(fitted - claimed), 0.0)

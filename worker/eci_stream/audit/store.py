@@ -1,0 +1,264 @@
+"""Stores one batch of records, with its offsets and its roll-up, in one transaction."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import msgspec
+import psycopg
+from sqlalchemy import Connection, Engine, text
+from sqlalchemy.exc import DBAPIError
+
+from eci_stream.audit import positions, totals
+from eci_stream.audit.database import cause, driver
+from eci_stream.audit.positions import Move, Source
+from eci_stream.audit.records import (
+    UNREADABLE,
+    Judged,
+    LateLabel,
+    Outcome,
+    Rejection,
+    Revision,
+    is_newer_format,
+    parse_outcome,
+    parse_rejection,
+    set_aside,
+)
+from eci_stream.audit.tracks import Tracks, series_key
+from eci_stream.errors import EciError
+from eci_stream.kafka.raw import Record
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+COPY_OUTCOMES = "COPY eci_private.outcomes FROM STDIN (FORMAT csv, NULL 'null')"
+_COPY_JOURNAL = "COPY eci_private.journal (history, number, outcomes_stored, entry) FROM STDIN (FORMAT binary)"
+_COPY_REVISIONS = """
+    COPY eci_private.revisions (history, number, series_key, time, observed_at, actual, late, app, series) FROM STDIN
+"""
+_COPY_REJECTED = """
+    COPY eci_private.rejected
+    (app, topic, partition, "offset", index, timestamp, reason, message, original, encoding, truncated) FROM STDIN
+"""
+_LOCK_HISTORIES = text("""
+    SELECT partition, history, entries, outcomes FROM eci_private.histories
+    WHERE app = :app AND partition = ANY(:partitions) AND closed_at IS NULL ORDER BY partition FOR NO KEY UPDATE
+""")
+_SAVE_HISTORIES = text("""
+    UPDATE eci_private.histories h SET entries = n.entries, outcomes = n.outcomes
+    FROM unnest(CAST(:ids AS integer[]), CAST(:entries AS bigint[]), CAST(:outcomes AS bigint[]))
+        AS n (history, entries, outcomes)
+    WHERE h.history = n.history
+""")
+_MARK_DUPLICATES = text("""
+    UPDATE eci_private.revisions SET duplicate = true WHERE history = :history AND number = ANY(ARRAY(
+        SELECT number FROM (
+            SELECT number, repeats FROM eci_private.compared_revisions
+            WHERE history = :history AND number > :after OFFSET 0
+        ) new WHERE repeats
+    ))
+""")
+# Postgres takes in one chunk while the next is parsed.
+_CHUNK = 1_000
+_BAD_DATA = (psycopg.DataError, psycopg.errors.CheckViolation, psycopg.errors.ProgramLimitExceeded, ValueError)
+
+
+@dataclass
+class Slice:
+    """The records of one partition from offset `start` up to `stop`. Offsets may be missing in between."""
+
+    source: Source
+    topic: str
+    topic_id: str
+    start: int
+    stop: int
+    records: list[Record] = field(default_factory=list)
+
+
+@dataclass
+class _History:
+    id: int
+    entries: int
+    outcomes: int
+
+
+class Store:
+    def __init__(self, database: Engine, app: str) -> None:
+        self._database = database
+        self._app = app
+        self._tracks = Tracks(database, app)
+
+    def write(self, batch: Sequence[Slice]) -> None:
+        """Store the batch, or raise `Overtaken`. A record that Postgres refuses is found by halving and set aside."""
+        try:
+            self._commit(batch)
+        except (DBAPIError, *_BAD_DATA) as error:
+            if not isinstance(cause(error), _BAD_DATA):
+                raise
+            if halves := _halve(batch):
+                for half in halves:
+                    self.write(half)
+            else:
+                (only,) = batch
+                why = str(cause(error)).partition("\n")[0]
+                refused = [set_aside(only.topic, only.source.partition, record, why) for record in only.records]
+                self._commit([replace(only, records=[])], refused)
+
+    def _commit(self, batch: Sequence[Slice], refused: Sequence[Rejection] = ()) -> None:
+        with self._database.begin() as connection:
+            _Transaction(connection, self._app, self._tracks, refused).run(batch)
+
+
+class _Transaction:
+    def __init__(self, connection: Connection, app: str, tracks: Tracks, refused: Sequence[Rejection]) -> None:
+        self._connection = connection
+        self._cursor = driver(connection).cursor()
+        self._app = app
+        self._tracks = tracks
+        self._histories: dict[int, _History] = {}
+        self._revisions: list[tuple[int, int, Revision]] = []
+        self._unreadable = list(refused)
+
+    def run(self, batch: Sequence[Slice]) -> None:
+        self._lock({part.source.partition for part in batch})
+        moves = {part.source: Move(part.topic_id, part.start, part.stop) for part in batch}
+        positions.advance(self._connection, self._app, moves)
+        outcomes, journal, rejected = (
+            [part for part in batch if part.records and part.source.stream == stream] for stream in positions.STREAMS
+        )
+        if outcomes:
+            self._store_outcomes(outcomes)
+        if journal:
+            self._store_journal(journal)
+        if outcomes or journal:
+            self._save_counts()
+        self._store_rejected(rejected)
+
+    def _lock(self, partitions: set[int]) -> None:
+        rows = self._connection.execute(_LOCK_HISTORIES, {"app": self._app, "partitions": list(partitions)})
+        self._histories = {row.partition: _History(row.history, row.entries, row.outcomes) for row in rows}
+        if len(self._histories) != len(partitions):
+            raise positions.Overtaken
+
+    def _save_counts(self) -> None:
+        histories = self._histories.values()
+        counts = {
+            "ids": [history.id for history in histories],
+            "entries": [history.entries for history in histories],
+            "outcomes": [history.outcomes for history in histories],
+        }
+        self._connection.execute(_SAVE_HISTORIES, counts)
+
+    def _store_outcomes(self, parts: Sequence[Slice]) -> None:
+        before = {history.id: history.outcomes for history in self._histories.values()}
+        with self._cursor.copy(COPY_OUTCOMES) as copy:
+            for part in parts:
+                for start in range(0, len(part.records), _CHUNK):
+                    outcomes = self._parse(parse_outcome, part, part.records[start : start + _CHUNK])
+                    copy.write(self._encode(self._histories[part.source.partition], outcomes))
+        totals.add_new_rows(self._connection, before)
+        if self._revisions:
+            self._store_revisions(before)
+
+    def _encode(self, history: _History, outcomes: Sequence[Outcome]) -> bytes:
+        first = history.outcomes + 1
+        history.outcomes += len(outcomes)
+        numbered: Any = enumerate(outcomes, first)
+        try:
+            rows = _rows(history.id, numbered, self._tracks.numbers)
+        except (KeyError, AttributeError):  # a new track or a revision: too rare to test every outcome for
+            numbered = list(enumerate(outcomes, first))
+            self._revisions += [(history.id, number, o) for number, o in numbered if isinstance(o, Revision)]
+            judged = [(number, o) for number, o in numbered if isinstance(o, Judged)]
+            self._tracks.register((o.series, o.horizon, b.level, o.method) for _, o in judged for b in o.intervals)
+            rows = _rows(history.id, judged, self._tracks.numbers)
+        # No field holds free text, so a JSON array of arrays is CSV but for its brackets.
+        return msgspec.json.encode(rows)[2:-2].replace(b"],[", b"\n") + b"\n" if rows else b""
+
+    def _store_revisions(self, before: Mapping[int, int]) -> None:
+        with self._cursor.copy(_COPY_REVISIONS) as copy:
+            for history, number, r in self._revisions:
+                key, late = series_key(self._app, r.series), isinstance(r, LateLabel)
+                copy.write_row((history, number, key, r.time, r.observed_at, r.actual, late, self._app, r.series))
+        for history in {history for history, _, r in self._revisions if isinstance(r, LateLabel)}:
+            self._connection.execute(_MARK_DUPLICATES, {"history": history, "after": before[history]})
+
+    def _store_journal(self, parts: Sequence[Slice]) -> None:
+        with self._cursor.copy(_COPY_JOURNAL) as copy:
+            copy.set_types(["int4", "int8", "int8", "bytea"])
+            for part in parts:
+                history = self._histories[part.source.partition]
+                for record in part.records:
+                    if (value := record.value) and (record.key or b"").isdigit():
+                        history.entries += 1
+                        copy.write_row((history.id, history.entries, history.outcomes, value))
+                    else:
+                        self._set_aside(part, record, "it is not a journal entry")
+
+    def _store_rejected(self, parts: Sequence[Slice]) -> None:
+        rejections = [r.storable() for part in parts for r in self._parse(parse_rejection, part, part.records)]
+        if self._unreadable:
+            log.warning(
+                "Setting %d records aside in eci.rejected. %s", len(self._unreadable), self._unreadable[0].message
+            )
+        if rejections or self._unreadable:
+            with self._cursor.copy(_COPY_REJECTED) as copy:
+                for rejection in rejections + self._unreadable:
+                    copy.write_row((self._app, *msgspec.structs.astuple(rejection)[1:]))
+
+    def _parse(self, parse: Callable[[Any], T], part: Slice, records: Sequence[Record]) -> list[T]:
+        try:
+            return [parse(record.value) for record in records]
+        except UNREADABLE:
+            return list(self._parse_each(parse, part, records))
+
+    def _parse_each(self, parse: Callable[[Any], T], part: Slice, records: Sequence[Record]) -> Iterator[T]:
+        for record in records:
+            try:
+                yield parse(record.value)
+            except UNREADABLE as error:
+                if is_newer_format(record):
+                    raise EciError(
+                        f"Topic {part.topic}, partition {part.source.partition}, offset {record.offset} was written "
+                        "by a newer release of eci-stream. Upgrade this audit writer."
+                    ) from None
+                self._set_aside(part, record, str(error))
+
+    def _set_aside(self, part: Slice, record: Record, why: str) -> None:
+        self._unreadable.append(set_aside(part.topic, part.source.partition, record, why))
+
+
+def _rows(history: int, numbered: Any, tracks: Mapping[Any, int]) -> list[tuple[object, ...]]:
+    """In the column order of the outcomes table."""
+    return [
+        (
+            history,
+            tracks[o.series, o.horizon, b.level, o.method],
+            number,
+            o.id,
+            o.time,
+            o.issued_at,
+            o.observed_at,
+            o.forecast,
+            b.lower,
+            b.upper,
+            o.actual,
+            o.status == "calibrated",
+            o.issued_after_label,
+            o.superseded,
+            o.method,
+        )
+        for number, o in numbered
+        for b in o.intervals
+    ]
+
+
+def _halve(batch: Sequence[Slice]) -> list[Sequence[Slice]]:
+    if len(batch) > 1:
+        return [batch[: len(batch) // 2], batch[len(batch) // 2 :]]
+    (only,) = batch
+    if len(only.records) <= 1:
+        return []
+    early, late = only.records[: len(only.records) // 2], only.records[len(only.records) // 2 :]
+    return [[replace(only, stop=late[0].offset, records=early)], [replace(only, start=late[0].offset, records=late)]]

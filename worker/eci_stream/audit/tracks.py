@@ -1,0 +1,67 @@
+"""Numbers for (series, horizon, level), so that an outcome's row holds no name."""
+
+import re
+from collections.abc import Iterable
+
+import orjson
+from sqlalchemy import Engine, text
+from xxhash import xxh3_64_digest, xxh3_128_hexdigest
+
+TrackKey = tuple[str, str | int | None, float, str]
+"""Series, horizon, level and method. The method is no part of a track, but this way it is checked only once."""
+
+_METHOD = re.compile(r"[\w.+-]+", re.ASCII)
+_MOST_REMEMBERED = 500_000
+
+_WANTED = """
+    json_to_recordset(CAST(:wanted AS json))
+    AS w (digest uuid, series_key bigint, level float8, series text, horizon text)
+"""
+# NOT EXISTS, because a conflict alone would use up a number. The order keeps two writers from deadlocking.
+_INSERT = text(f"""
+    INSERT INTO eci_private.tracks (digest, series_key, level, app, series, horizon)
+    SELECT digest, series_key, level, :app, series, horizon FROM {_WANTED}
+    WHERE NOT EXISTS (SELECT FROM eci_private.tracks t WHERE t.digest = w.digest OFFSET 0)
+    ORDER BY digest ON CONFLICT (digest) DO NOTHING
+""")
+_SELECT = text("""
+    SELECT array_agg((SELECT track FROM eci_private.tracks t WHERE t.digest = w.digest) ORDER BY place)
+    FROM unnest(CAST(:digests AS uuid[])) WITH ORDINALITY AS w (digest, place)
+""")
+
+
+def series_key(app: str, series: str) -> int:
+    """A stored hash of the name, to index and join on."""
+    return int.from_bytes(xxh3_64_digest(orjson.dumps([app, series])), signed=True)
+
+
+class Tracks:
+    def __init__(self, database: Engine, app: str) -> None:
+        self._database = database
+        self._app = app
+        self.numbers: dict[TrackKey, int] = {}
+
+    def register(self, keys: Iterable[TrackKey]) -> None:
+        """Make `numbers` hold these keys. It commits on its own connection, so a number is never rolled back."""
+        if len(self.numbers) > _MOST_REMEMBERED:
+            self.numbers.clear()
+        new = list(set(keys).difference(self.numbers))
+        wanted = [self._describe(key) for key in new]
+        digests = "{" + ",".join(str(track["digest"]) for track in wanted) + "}"
+        with self._database.begin() as connection:
+            connection.execute(_INSERT, {"app": self._app, "wanted": orjson.dumps(wanted).decode()})
+            numbers = connection.execute(_SELECT, {"digests": digests}).scalar_one()
+        self.numbers.update(zip(new, numbers or (), strict=True))
+
+    def _describe(self, key: TrackKey) -> dict[str, object]:
+        series, horizon, level, method = key
+        if not _METHOD.fullmatch(method):
+            raise ValueError("the method is not a method's name")
+        horizon = None if horizon is None else str(horizon)
+        return {
+            "digest": xxh3_128_hexdigest(orjson.dumps([self._app, series, horizon, level.hex()])),
+            "series_key": series_key(self._app, series),
+            "level": level,
+            "series": series,
+            "horizon": horizon,
+        }

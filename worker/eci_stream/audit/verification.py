@@ -1,0 +1,214 @@
+"""Recomputes the stored outcomes from the stored journal, and finds the first row that differs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import isfinite
+from typing import Any
+
+from sqlalchemy import Connection, text
+
+from eci_stream.audit import totals
+from eci_stream.audit.replaying import BrokenJournal, History, Replay, UnknownStart
+from eci_stream.audit.tracks import series_key
+from eci_stream.engine.events import FORECAST, LABEL, Event
+from eci_stream.engine.output import Published
+from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
+
+# What is compared of each row. A revision has only some of these.
+_FIELDS = (
+    *("number", "series", "time", "horizon", "level", "kind", "id", "issued_at", "observed_at", "forecast", "lower"),
+    *("upper", "actual", "status", "issued_after_label", "superseded", "method", "app", "series_key"),
+)
+_TIMES = {"time", "issued_at", "observed_at"}
+_IDENTITY = slice(0, 5)
+_Row = tuple[Any, ...]
+
+
+def _ms(column: str) -> str:
+    return f"(extract(epoch FROM {column}) * 1000)::float8"
+
+
+_STORED = text(f"""
+    SELECT number, series, {_ms("time")}, horizon, level, 'interval', replace(id::text, '-', ''), {_ms("issued_at")},
+        {_ms("observed_at")}, forecast, lower, upper, actual, CASE WHEN calibrated THEN 'calibrated' ELSE 'warming' END,
+        issued_after_label, superseded, method, app, series_key
+    FROM eci_private.judged WHERE history = :history
+    UNION ALL
+    SELECT number, series, {_ms("time")}, NULL, NULL, CASE WHEN late THEN 'late_label' ELSE 'revision' END, NULL, NULL,
+        {_ms("observed_at")}, NULL, NULL, NULL, actual, NULL, NULL, NULL, NULL, app, series_key
+    FROM eci_private.revisions WHERE history = :history
+    ORDER BY number, level
+""").execution_options(yield_per=10_000)
+_STRAY = text(f"""
+    SELECT series, {_ms("time")} FROM (
+        SELECT app, history, series, time FROM eci_private.judged
+        UNION ALL SELECT app, history, series, time FROM eci_private.revisions
+    ) rows WHERE app = :app AND history <> ALL(CAST(:histories AS integer[])) LIMIT 1
+""")
+# Once retention has removed rows, a duplicate's original may be among them.
+_MISFILED = text(f"""
+    SELECT series, {_ms("time")} FROM eci_private.compared_revisions
+    WHERE app = :app AND duplicate <> repeats AND NOT (duplicate AND late AND :pruned) ORDER BY history, number LIMIT 1
+""")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`kind` is altered, missing, unexpected, journal, totals or gap."""
+
+    kind: str
+    message: str
+    partition: int | None = None
+    series: str | None = None
+    time: str | None = None
+    horizon: str | None = None
+    level: float | None = None
+
+
+@dataclass
+class Verdict:
+    rows: int = 0
+    events: int = 0
+    pending_rows: int = 0
+    """Stored ahead of their journal entries, so not checked yet."""
+    removed_outcomes: int = 0
+    forecasts_behind_labels: int = 0
+    """Applied after a label of their series that was observed later than they say they were issued."""
+    problems: list[Problem] = field(default_factory=list)
+
+
+def verify(connection: Connection, histories: Sequence[History], progress: Callable[[int], None]) -> Verdict:
+    """Check one app's histories on a connection that holds a snapshot. `progress` is told the entries done."""
+    verdict = Verdict(removed_outcomes=sum(history.removed_outcomes for history in histories))
+    done = 0
+    for history in histories:
+        with connection.execute(_STORED, {"history": history.id}) as result:
+            check = _HistoryCheck(connection, history, map(tuple, result), verdict)
+            for problem in check.run():
+                if problem:
+                    verdict.problems.append(problem)
+                    break
+                progress(done := done + 1)
+    if not verdict.problems:
+        verdict.problems += _check_the_rest(connection, histories)
+    return verdict
+
+
+class _HistoryCheck:
+    def __init__(self, connection: Connection, history: History, stored: Iterator[_Row], verdict: Verdict) -> None:
+        self._history = history
+        self._stored = stored
+        self._verdict = verdict
+        self._replay = Replay(connection, history)
+        self._newest_label: dict[str, int] = {}
+
+    def run(self) -> Iterator[Problem | None]:
+        """One item per journal entry, and one for the rows left over."""
+        history, replay = self._history, self._replay
+        try:
+            for entry, output in replay.run(history.entries):
+                self._count(entry.events)
+                first = replay.outcomes - len(output.outcomes) + 1
+                # The journal may be stored ahead of its outcomes.
+                yield self._compare(zip(range(first, history.outcomes + 1), output.outcomes, strict=False))
+        except BrokenJournal as error:
+            yield Problem("journal", f"Partition {history.partition}: {error}", history.partition)
+        except UnknownStart:
+            message = (
+                f"Partition {history.partition}: the {history.outcomes - history.removed_outcomes} outcomes after a "
+                "gap cannot be recomputed, because the events before them were lost. See eci.gaps."
+            )
+            yield Problem("gap", message, history.partition)
+        for row in self._stored:
+            if not replay.outcomes < row[0] <= history.outcomes:
+                yield self._problem("unexpected", row, "is stored, but the journal gives no such row")
+            self._verdict.pending_rows += 1
+
+    def _compare(self, outcomes: Iterator[tuple[int, Published]]) -> Problem | None:
+        for number, outcome in outcomes:
+            for expected in _rows_of(self._history.app, number, outcome):
+                stored = next(self._stored, None)
+                if stored != expected:
+                    return self._explain(stored, expected, outcome)
+                self._verdict.rows += 1
+        return None
+
+    def _explain(self, stored: _Row | None, expected: _Row, outcome: Published) -> Problem:
+        levels = [band["level"] for band in outcome.get("intervals", ())]
+        other_level = stored is not None and stored[4] != expected[4] and stored[4] in levels
+        if (
+            stored is None
+            or stored[0] > expected[0]
+            or (stored[0] == expected[0] and other_level and stored[4] > expected[4])
+        ):
+            return self._problem("missing", expected, "is missing")
+        if stored[0] < expected[0] or other_level:
+            return self._problem("unexpected", stored, "is stored, but the journal gives no such row")
+        differences = [
+            f"{name} is {_show(name, found)} where the journal gives {_show(name, wanted)}"
+            for name, found, wanted in zip(_FIELDS, stored, expected, strict=True)
+            if found != wanted
+        ]
+        return self._problem("altered", expected, "differs: " + "; ".join(differences))
+
+    def _problem(self, kind: str, row: _Row, what: str) -> Problem:
+        _, series, time, horizon, level = row[_IDENTITY]
+        message = f"The row for {_name(series, horizon, level)} at {_show('time', time)} {what}."
+        return Problem(kind, message, self._history.partition, series, _show("time", time), horizon, level)
+
+    def _count(self, events: list[Event]) -> None:
+        newest, verdict = self._newest_label, self._verdict
+        verdict.events += len(events)
+        for at, kind, series, *_ in events:
+            if kind == LABEL:
+                newest[series] = max(at, newest.get(series, at))
+            elif kind == FORECAST and at < newest.get(series, at):
+                verdict.forecasts_behind_labels += 1
+
+
+_instant = lru_cache(maxsize=65_536)(parse_time)
+_key = lru_cache(maxsize=65_536)(series_key)
+
+
+def _rows_of(app: str, number: int, outcome: Published) -> list[_Row]:
+    o = outcome
+    head = (number, o["series"], _instant(o["time"]))
+    owner = (app, _key(app, o["series"]))
+    observed_at = o["observed_at"] and _instant(o["observed_at"])
+    if "intervals" not in o:
+        return [(*head, None, None, o["kind"], None, None, observed_at, *[None] * 3, o["actual"], *[None] * 4, *owner)]
+    horizon = None if o["horizon"] is None else str(o["horizon"])
+    issue = ("interval", o["id"], _instant(o["issued_at"]), observed_at, o["forecast"])
+    tail = (o["actual"], o["status"], o["issued_after_label"], o["superseded"], o["method"], *owner)
+    return [(*head, horizon, band["level"], *issue, band["lower"], band["upper"], *tail) for band in o["intervals"]]
+
+
+def _check_the_rest(connection: Connection, histories: Sequence[History]) -> Iterator[Problem]:
+    app = histories[0].app
+    pruned = any(history.removed_outcomes or history.follows_gap for history in histories)
+    values = {"app": app, "histories": [history.id for history in histories], "pruned": pruned}
+    for query, kind, what in (
+        (_STRAY, "unexpected", "is stored, but the journal gives no such row"),
+        (_MISFILED, "altered", "is a label that is wrongly marked as a duplicate, or wrongly not"),
+    ):
+        for series, ms in connection.execute(query, values):
+            time = _show("time", ms)
+            yield Problem(kind, f"The row for {_name(series, None, None)} at {time} {what}.", series=series, time=time)
+    if wrong := totals.first_wrong(connection, app):
+        series, horizon, level = wrong
+        message = f"eci.coverage does not match eci.outcomes for {_name(*wrong)}."
+        yield Problem("totals", message, series=series, horizon=horizon, level=level)
+
+
+def _name(series: str, horizon: str | None, level: float | None) -> str:
+    parts = {"series": series, "horizon": horizon, "level": level}
+    return ", ".join(f"{name} {value!r}" for name, value in parts.items() if value is not None)
+
+
+def _show(name: str, value: Any) -> str:
+    if value is None:
+        return "null"
+    if name in _TIMES and isfinite(value) and EARLIEST <= value <= LATEST and value == int(value):
+        return format_time(int(value))
+    return repr(value)
