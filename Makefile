@@ -1,0 +1,48 @@
+# make demo [FILE=feed.csv] [ARGS=--live]   Kafka, Postgres, the worker and a feed; prints the coverage
+# make test [ARGS="-k join"]                lint, types, import rules and every test
+# make chaos [ARGS=...]                     the long run of seeded faults
+# make bench [ARGS=...]                     speed and memory against peers
+# make lock [ARGS=--upgrade]                pins what pyproject.toml asks for
+
+VENV = .venv
+BIN = $(VENV)/bin
+FILE =
+ARGS =
+PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
+	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
+
+# The name reaches the shell as a variable, so no character in it is special.
+unexport FILE
+export DEMO_FILE := $(value FILE)
+
+.PHONY: demo test chaos bench lock
+.PRECIOUS: $(VENV)/%.installed
+
+demo: $(VENV)/demo.installed
+	@exec $(BIN)/eci demo $(ARGS) $${DEMO_FILE:+-- "$$DEMO_FILE"}
+
+test: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
+	$(BIN)/pytest $(ARGS)
+
+chaos: $(VENV)/dev.installed
+	$(BIN)/python -m tests.faults.chaos $(ARGS)
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lock: $(VENV)/tools.installed
+	$(BIN)/python requirements/lock.py $(ARGS)
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed. Name yours: make PYTHON=/path/to/python" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: requirements/%.txt pyproject.toml | $(BIN)/pip
+	@echo "Installing $< into $(VENV)"
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes --no-deps -r $<
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	@touch $@

@@ -1,0 +1,67 @@
+"""Pins every Python package and every jar by version and hash. Run it with `make lock`.
+
+Versions that are already pinned stay. Arguments go to `uv pip compile`: --upgrade, or --upgrade-package NAME.
+"""
+
+import hashlib
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+JAR_PINS = ROOT / "worker" / "eci_stream" / "local" / "kafka-jars.txt"
+JARS = ["org.apache.kafka:kafka_2.13:4.3.2", "org.slf4j:slf4j-simple:1.7.36"]
+
+DEV = ["pyproject.toml", "--all-extras", "--group=tools", "--group=dev"]
+# They all go into one environment, so the first holds every package and the others take their versions from it.
+SETS = {
+    "bench": [*DEV, "--group=bench"],
+    "dev": DEV,
+    "demo": ["pyproject.toml", "--extra=local", "--group=build"],
+    "runtime": ["pyproject.toml"],
+    "build": ["--group=build"],
+    "tools": ["--group=tools"],
+}
+
+
+def pin_packages(uv_options):
+    command = [sys.executable, "-m", "uv", "pip", "compile", "--quiet", "--universal", "--python-version=3.11"]
+    command += ["--generate-hashes", "--no-annotate", "--custom-compile-command=make lock"]
+    widest = f"requirements/{next(iter(SETS))}.txt"
+    for name, sources in SETS.items():
+        output = f"requirements/{name}.txt"
+        versions = uv_options if output == widest else [f"--constraints={widest}"]
+        subprocess.run([*command, *sources, *versions, f"--output-file={output}"], cwd=ROOT, check=True)
+
+
+def pin_jars():
+    """Does nothing, and needs no Maven, unless JARS has changed."""
+    pinned = {line.split()[0] for line in JAR_PINS.read_text().splitlines()}
+    if pinned.issuperset(JARS):
+        return
+    if not shutil.which("mvn"):
+        sys.exit("Pinning other jars needs Maven.")
+    dependency = "<dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
+    with tempfile.TemporaryDirectory() as name:
+        directory = Path(name)
+        (directory / "pom.xml").write_text(
+            "<project><modelVersion>4.0.0</modelVersion><groupId>eci</groupId><artifactId>jars</artifactId>"
+            f"<version>1</version><dependencies>{''.join(dependency.format(*jar.split(':')) for jar in JARS)}"
+            "</dependencies></project>"
+        )
+        command = ["mvn", "--batch-mode", "--quiet", "--strict-checksums", "dependency:copy-dependencies"]
+        command += ["-DincludeScope=runtime", "-DoutputDirectory=jars", "-Dmdep.useRepositoryLayout=true"]
+        subprocess.run(command, cwd=directory, check=True)
+        lines = []
+        for jar in (directory / "jars").rglob("*.jar"):
+            *group, artifact, version, _ = jar.relative_to(directory / "jars").parts
+            lines.append(f"{'.'.join(group)}:{artifact}:{version} {hashlib.sha256(jar.read_bytes()).hexdigest()}\n")
+    heading = "# Apache Kafka's broker and what it needs at run time. Written by `make lock`.\n"
+    JAR_PINS.write_text(heading + "".join(sorted(lines)))
+
+
+if __name__ == "__main__":
+    pin_packages(sys.argv[1:])
+    pin_jars()
