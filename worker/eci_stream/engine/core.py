@@ -28,14 +28,19 @@ class Engine:
         join = Join(self.policy, now)
         if not decoded:
             events = self._checked(events, join.output)
-        return self._run(events, join, self.policy.limits.series_per_partition)
+        return _describe(self._run(events, join, self.policy.limits.series_per_partition))
 
     def replay(self, entry: Entry, only: Callable[[str], bool] | None = None) -> Output:
         """Apply a journal entry again, for every series or for some."""
-        if entry.policy is not None:
-            self.policy = entry.policy
+        if entry.fresh:
+            self.series, self._banks = {}, {}
         events = entry.events if only is None else [event for event in entry.events if only(event[SERIES])]
-        return self._run(events, Join(self.policy, entry.now), most_series=None)
+        return _describe(self.catch_up(events, entry.now, entry.policy))
+
+    def catch_up(self, events: list[Event], now: int, policy: Policy | None) -> Join:
+        """Apply journaled events for the sake of the state alone."""
+        self.policy = policy or self.policy
+        return self._run(events, Join(self.policy, now), most_series=None)
 
     def upkeep(self, now: int, most: int) -> list[Event]:
         """Up to `most` events that expire what has waited or idled too long by the wall clock."""
@@ -72,7 +77,7 @@ class Engine:
             else:
                 yield event
 
-    def _run(self, events: Iterable[Event], join: Join, most_series: int | None) -> Output:
+    def _run(self, events: Iterable[Event], join: Join, most_series: int | None) -> Join:
         output, policy, now = join.output, self.policy, join.now
         find, on_forecast, on_label = self.series.get, join.forecast, join.label
         for event in events:
@@ -95,9 +100,7 @@ class Engine:
                 output.refusals.append((event, refusal.reason, str(refusal)))
         for bank in self._banks.values():
             bank.run()
-        output.intervals = describe_intervals(join.issued)
-        add_outcomes(output, join.verdicts)
-        return output
+        return join
 
     def _prepare(self, event: Event, join: Join, most_series: int | None) -> Series:
         """Create the event's series, or bring it under the current policy."""
@@ -118,3 +121,9 @@ class Engine:
         series.policy = self.policy
         series.settled_room = 0
         return series
+
+
+def _describe(join: Join) -> Output:
+    join.output.intervals = describe_intervals(join.issued)
+    add_outcomes(join.output, join.verdicts)
+    return join.output

@@ -48,8 +48,8 @@ class Join:
             self.output.duplicates += 1
             return
         if time <= series.newest_settled:
-            if time <= series.forgotten_until and waiting is None and time not in series.early:
-                raise _too_late(series, time)
+            if waiting is None and time not in series.early and time in series.forgotten:
+                raise _too_late(time)
             settled = series.settled_at(time)
             if settled is not None:
                 if int.from_bytes(digest[:4], "little") in settled["digest"]:
@@ -98,7 +98,7 @@ class Join:
         elif time in series.early:
             self._hold(series, time, actual, at, dated)
             return
-        elif time <= series.forgotten_until:
+        elif time <= series.newest_settled and time in series.forgotten:
             self.verdicts.append(describe_label("late_label", series.name, time, actual, at))
             return
         elif time <= series.newest_settled and (settled := series.settled_at(time)) is not None:
@@ -246,9 +246,9 @@ def _check_positive(series: Series, value: float, lower: float, upper: float) ->
             )
 
 
-def _too_late(series: Series, time: int) -> Refused:
+def _too_late(time: int) -> Refused:
     return Refused(
         "too_late",
-        f'"time" is {format_time(time)}, and the series is settled and no longer remembered up to '
-        f"{format_time(series.forgotten_until)}; send history first, or raise remembered_times.",
+        f'"time" is {format_time(time)}, which was settled too long ago to tell a new forecast from a repeat; '
+        "send forecasts before their labels, or raise remembered_times.",
     )

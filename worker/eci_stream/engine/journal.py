@@ -36,9 +36,12 @@ class Entry:
     now: int
     policy: Policy | None  # given where it differs from the entry before
     events: list[Event]
+    fresh: bool = False  # the partition had no state before this entry
 
 
-def encode_entries(first_sequence: int, now: int, policy: Policy | None, events: list[Event]) -> list[bytes]:
+def encode_entries(
+    first_sequence: int, now: int, policy: Policy | None, events: list[Event], *, fresh: bool = False
+) -> list[bytes]:
     """Encode a batch as consecutive entries, each small enough for one Kafka record."""
     entries: list[bytes] = []
     start, size = 0, _EVENTS_PER_ENTRY
@@ -46,6 +49,8 @@ def encode_entries(first_sequence: int, now: int, policy: Policy | None, events:
         entry: dict[str, Any] = {"v": VERSION, "sequence": first_sequence + len(entries), "now": now}
         if policy is not None and not entries:
             entry["policy"] = policy.to_dict()
+        if fresh and not entries:
+            entry["fresh"] = True
         # The last column, the origin, has no name and is left out.
         entry.update(zip(_COLUMNS, zip(*events[start : start + size], strict=True), strict=False))
         encoded = orjson.dumps(entry)
@@ -73,6 +78,6 @@ def decode_entry(value: bytes) -> Entry:
             entry[name] = [nan if end is None else end for end in entry[name]]
         events: list[Any] = list(zip(*(entry[name] for name in _COLUMNS), repeat(None), strict=False))
         policy = Policy.from_dict(entry["policy"]) if "policy" in entry else None
-        return Entry(entry["sequence"], entry["now"], policy, events)
+        return Entry(entry["sequence"], entry["now"], policy, events, entry.get("fresh") is True)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise damaged(_WHAT, error) from error

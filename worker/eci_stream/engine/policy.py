@@ -19,6 +19,7 @@ class Limits:
     horizons_per_series: int = 512
     waiting_per_series: int = 250_000
     series_per_partition: int = 250_000
+    gaps_per_series: int = 8192
     magnitude: float = 1e30
 
 

@@ -11,6 +11,7 @@ from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.bank import Bank
 from eci_stream.engine.events import Horizon
 from eci_stream.engine.policy import Policy
+from eci_stream.engine.time_set import TimeSet
 
 NEVER: Final = 2**62
 NO_TICKET: Final = -1
@@ -22,6 +23,7 @@ SETTLED_ROW: Final = np.dtype(
 REVISION: Final = 0xFFFF
 pack_settled: Final = Struct("<qdq4sH").pack
 _TIME: Final = Struct("<q")
+_TIME_OF_ROW: Final = Struct(f"<q{SETTLED_ROW.itemsize - _TIME.size}x")
 _SPARE_ROWS: Final = 16
 
 
@@ -61,7 +63,7 @@ class Series:
         "early",
         "early_due",
         "forecast_clock",
-        "forgotten_until",
+        "forgotten",
         "label_clock",
         "last_early_time",
         "name",
@@ -69,7 +71,6 @@ class Series:
         "policy",
         "rows",
         "settled",
-        "settled_in_order",
         "settled_room",
         "tracks",
         "waiting",
@@ -90,10 +91,9 @@ class Series:
         self.active_at = now
 
         self.settled = bytearray()
-        self.settled_in_order = True
         self.settled_room = 0  # bytes that `settled` may reach before it is trimmed
         self.newest_settled = -NEVER
-        self.forgotten_until = -NEVER
+        self.forgotten = TimeSet()  # settled times that have left `settled`
 
         # How far the last label and forecast had come, and lower bounds on when a wait began: see expiry.py.
         self.label_clock = -NEVER
@@ -111,12 +111,10 @@ class Series:
         found: NDArray[Any] = rows[rows["time"] == time]
         return found if len(found) else None
 
-    def remember(self, time: int, rows: bytes) -> None:
-        if time >= self.newest_settled:
+    def remember(self, time: int, row: bytes) -> None:
+        if time > self.newest_settled:
             self.newest_settled = time
-        else:
-            self.settled_in_order = False
-        self.settled += rows
+        self.settled += row
         if len(self.settled) > self.settled_room:
             self._forget_oldest()
 
@@ -124,17 +122,10 @@ class Series:
         assert self.policy is not None
         kept = self.policy.remembered_times * max(len(self.rows), 1) * SETTLED_ROW.itemsize
         self.settled_room = kept + _SPARE_ROWS * SETTLED_ROW.itemsize
-        if len(self.settled) <= self.settled_room:
-            return
-        if not self.settled_in_order:
-            rows = np.frombuffer(self.settled, SETTLED_ROW)
-            self.settled = bytearray(rows[np.argsort(rows["time"], kind="stable")].tobytes())
-            self.settled_in_order = True
-        # The earliest times go first, so a wild time in the future never marks real ones as forgotten.
-        cut = len(self.settled) - kept
-        (last_dropped,) = _TIME.unpack_from(self.settled, cut - SETTLED_ROW.itemsize)
-        self.forgotten_until = max(self.forgotten_until, last_dropped)
-        self.settled = self.settled[cut:]
+        if len(self.settled) > self.settled_room:
+            times = [time for (time,) in _TIME_OF_ROW.iter_unpack(self.settled[:-kept])]
+            self.forgotten.add(times, self.policy.limits.gaps_per_series)
+            self.settled = self.settled[-kept:]
 
     def recalibrate(self, bank: Bank) -> None:
         """Move to another calibration. Unless it can use the old state, learning starts afresh."""

@@ -16,15 +16,14 @@ from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.core import Engine
 from eci_stream.engine.series import NO_TICKET, SETTLED_ROW, EarlyLabel, Forecast, Series
 from eci_stream.engine.stored import check_version, damaged
+from eci_stream.engine.time_set import TimeSet
 
 VERSION: Final = 1
 
 _WHAT: Final = "series snapshot"
 _SCALARS: Final = (
     "active_at",
-    "settled_in_order",
     "newest_settled",
-    "forgotten_until",
     "label_clock",
     "forecast_clock",
     "last_early_time",
@@ -63,7 +62,7 @@ def dump_series(engine: Engine, name: str) -> bytes:
             )
     early = [(time, label.arrived, label.observed_at, [*label.values.items()]) for time, label in series.early.items()]
     texts = [_calibration_text(calibration) for calibration in calibrations]
-    head = orjson.dumps([name, texts, [*series.tracks], _scalars_of(series), forecasts, early])
+    head = orjson.dumps([name, texts, [*series.tracks], _scalars_of(series), forecasts, early, series.forgotten.dump()])
     states, held = bank.states.matrix.take(series.rows, 0), bank.tickets.matrix.take(tickets, 0)
     body = b"".join((len(head).to_bytes(4, "little"), head, states.tobytes(), held.tobytes(), series.settled))
     return bytes([VERSION]) + xxh3_64_digest(body) + body
@@ -84,7 +83,7 @@ def load_series(engine: Engine, blob: bytes) -> None:
 
 def _read(engine: Engine, body: bytes) -> Series:
     position = 4 + int.from_bytes(body[:4], "little")
-    name, texts, tracks, scalars, forecasts, early = orjson.loads(body[4:position])
+    name, texts, tracks, scalars, forecasts, early, forgotten = orjson.loads(body[4:position])
     banks = [engine.bank_for(_calibration_from(text)) for text in texts]
     bank = banks[0]
     series = Series(name, bank, 0)
@@ -108,6 +107,7 @@ def _read(engine: Engine, body: bytes) -> Series:
     for time, arrived, observed_at, values in early:
         series.early[time] = EarlyLabel(arrived, observed_at, {(value, stamp): at for (value, stamp), at in values})
     series.waiting_count = len(forecasts) + sum(len(label.values) for label in series.early.values())
+    series.forgotten = TimeSet(*forgotten)
     series.settled = bytearray(body[position:])
     if len(series.settled) % SETTLED_ROW.itemsize:
         raise ValueError("its arrays do not have the size that its method needs")

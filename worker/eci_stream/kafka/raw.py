@@ -3,13 +3,16 @@
 Every use of a private aiokafka API is here. tests/stream/test_private_hooks.py fails when one moves.
 """
 
+import asyncio
 from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
-from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult
+from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult, PartitionRecords
 from aiokafka.errors import CorruptRecordException
+from aiokafka.producer import sender
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+from aiokafka.record.memory_records import MemoryRecords
 
 
 class Record(Protocol):
@@ -49,20 +52,31 @@ class _Unpacker:
         result = self._result
         if not result.has_more() or not result.check_assignment(result._topic_partition):
             return []
-        fetched = result._partition_records
-        records: list[Record] = []
-        while fetched._records.has_next():
-            batch = fetched._records.next_batch()
-            if fetched._check_crcs and not batch.validate_crc():
-                raise CorruptRecordException(f"Invalid CRC in {result._topic_partition}")
-            if _holds_data(batch, fetched):
-                start = fetched.next_fetch_offset
-                records += batch if batch.base_offset >= start else (r for r in batch if r.offset >= start)
-            fetched.next_fetch_offset = batch.next_offset
+        records = _unpack(result._partition_records)
         result._update_position()
         result._partition_records = None
         del result.getall
         return records
+
+
+def read_records(partition: Any, data: bytes | None, aborted: Any, offset: int) -> tuple[list[Record], int]:
+    """The committed records of one partition's fetch response from `offset` on, and the offset to fetch next."""
+    fetched = PartitionRecords(partition, MemoryRecords(data or b""), aborted, offset, None, None, True, READ_COMMITTED)
+    fetched._records_iterator = None  # its reference cycle would keep the bytes until a collection
+    return _unpack(fetched), fetched.next_fetch_offset
+
+
+def _unpack(fetched: Any) -> list[Record]:
+    records: list[Record] = []
+    while fetched._records.has_next():
+        batch = fetched._records.next_batch()
+        if fetched._check_crcs and not batch.validate_crc():
+            raise CorruptRecordException(f"Invalid CRC in {fetched._tp}")
+        if _holds_data(batch, fetched):
+            start = fetched.next_fetch_offset
+            records += batch if batch.base_offset >= start else (r for r in batch if r.offset >= start)
+        fetched.next_fetch_offset = batch.next_offset
+    return records
 
 
 def _holds_data(batch: Any, fetched: Any) -> bool:
@@ -94,3 +108,18 @@ def pack(producer: AIOKafkaProducer, records: Iterable[tuple[bytes, bytes | None
     if count:
         batch._relative_offset = count
         yield batch
+
+
+def shorten_transaction_backoff(seconds: float) -> None:
+    """A transaction that follows another at once finds it still closing, and aiokafka then sleeps for 20 ms."""
+    sender.BACKOFF_OVERRIDE = seconds
+
+
+async def abandon(producer: AIOKafkaProducer) -> None:
+    """Close a producer without waiting for its sends, which `stop` does for as long as the broker is away."""
+    producer._closed = True
+    task = producer._sender.sender_task
+    while task is not None and not task.done():
+        task.cancel()  # the first cancellation only makes it wait for its requests
+        await asyncio.wait([task], timeout=0.05)
+    await producer.client.close()

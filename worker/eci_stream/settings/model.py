@@ -42,6 +42,7 @@ class LimitSettings(_Section):
     horizons_per_series: int = Field(Limits.horizons_per_series, ge=1, le=65_000)
     waiting_per_series: int = Field(Limits.waiting_per_series, ge=1)
     series_per_partition: int = Field(Limits.series_per_partition, ge=1)
+    gaps_per_series: int = Field(Limits.gaps_per_series, ge=0)
     magnitude: float = Field(Limits.magnitude, gt=0, le=MAX_MAGNITUDE)
 
 

@@ -1,0 +1,144 @@
+"""An engine's state as keys and values for a compacted log.
+
+Writing each changed series in every batch would cost kilobytes per event. Instead each batch is written once, as
+journal entries, and it pays for a fixed number of snapshot bytes per event, which go to the series whose snapshot is
+the most out of date. Entries that no snapshot needs any more are deleted. To restore, load the snapshots and replay
+the entries. Keys:
+
+    checkpoint            which entries are live, and how many series there must be
+    journal/SEQUENCE      an entry
+    policy/SEQUENCE       the policy from that entry on
+    series/PART/NAME      a snapshot, in parts that fit a record; each begins with its sequence and the part count
+"""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+from operator import itemgetter
+from struct import Struct
+from struct import error as StructError
+from typing import Final, TypeAlias
+
+import orjson
+
+from eci_stream.engine.core import Engine
+from eci_stream.engine.events import SERIES, Event
+from eci_stream.engine.journal import decode_entry, encode_entries
+from eci_stream.engine.policy import Policy
+from eci_stream.engine.snapshot import dump_series, load_series
+from eci_stream.engine.stored import check_version, damaged
+
+VERSION: Final = 1
+
+Write: TypeAlias = tuple[bytes, bytes | None]  # None deletes the key
+
+_WHAT: Final = "checkpoint"
+_HEAD_KEY: Final = b"checkpoint"
+_PART_HEADER: Final = Struct("<QI")
+_PART_BYTES: Final = 512 * 1024
+# More means a larger log and a shorter replay.
+_SNAPSHOT_BYTES_PER_EVENT: Final = 256
+_SNAPSHOT_BYTES_PER_ENTRY: Final = 512
+_series_of: Final = itemgetter(SERIES)
+
+
+class Checkpoint:
+    def __init__(self, engine: Engine, sequence: int = 0) -> None:
+        self.engine = engine
+        self.sequence = sequence  # of the last entry
+        self._oldest = sequence + 1  # the first entry still in the log
+        self._stale: OrderedDict[str, int] = OrderedDict()  # series -> the first entry that its snapshot lacks
+        self._parts: dict[str, int] = {}  # for the few series with more than one
+        self._logged_policy: Policy | None = None
+        self._credit = 0
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the log holds anything to restore."""
+        return self._logged_policy is not None
+
+    def record(self, events: list[Event], now: int) -> tuple[dict[int, bytes], list[Write]]:
+        """Record events that the engine has just applied. Returns the journal entries, and the writes to the log."""
+        if not events:
+            return {}, []
+        first, policy = self.sequence + 1, self.engine.policy
+        changed = None if policy == self._logged_policy else policy
+        encoded = encode_entries(first, now, changed, events, fresh=not self.is_stored)
+        entries = dict(enumerate(encoded, first))
+        self.sequence += len(entries)
+        self._logged_policy = policy
+        self._mark_stale(events, first)
+
+        writes: list[Write] = [] if changed is None else [(b"policy/%d" % first, orjson.dumps(policy.to_dict()))]
+        self._credit += _SNAPSHOT_BYTES_PER_EVENT * len(events) + _SNAPSHOT_BYTES_PER_ENTRY * len(entries)
+        while self._stale and self._credit > 0:
+            writes += self._snapshot(self._stale.popitem(last=False)[0])
+        self._credit = min(self._credit, 0)
+
+        oldest = next(iter(self._stale.values()), self.sequence + 1)
+        writes += [(b"journal/%d" % sequence, None) for sequence in range(self._oldest, min(oldest, first))]
+        writes += [(b"journal/%d" % sequence, entry) for sequence, entry in entries.items() if sequence >= oldest]
+        self._oldest = oldest
+        head = {"v": VERSION, "oldest": oldest, "sequence": self.sequence, "series": len(self.engine.series)}
+        writes.append((_HEAD_KEY, orjson.dumps(head)))
+        return entries, writes
+
+    def restore(self, log: dict[bytes, bytes]) -> Iterator[None]:
+        """Fill an empty engine from the log's latest values, which it uses up. It yields after each piece of work."""
+        wanted = self.engine.policy
+        try:
+            yield from self._restore(log)
+        except (ValueError, KeyError, TypeError, AttributeError, StructError) as error:
+            raise damaged(_WHAT, f"it lacks the key {error}" if isinstance(error, KeyError) else error) from error
+        self._logged_policy, self.engine.policy = self.engine.policy, wanted
+
+    def _restore(self, log: dict[bytes, bytes]) -> Iterator[None]:
+        head = orjson.loads(log[_HEAD_KEY])
+        check_version(_WHAT, head.get("v"), VERSION)
+        self._oldest, self.sequence = head["oldest"], head["sequence"]
+        changes = [int(key[7:]) for key in log if key.startswith(b"policy/")]
+        in_force = max(sequence for sequence in changes if sequence <= self._oldest)
+        self.engine.policy = Policy.from_dict(orjson.loads(log[b"policy/%d" % in_force]))
+
+        taken_at: dict[str, int] = {}
+        for name in [key[9:].decode() for key in log if key.startswith(b"series/0/")]:
+            taken_at[name] = self._load(name, log)
+            yield
+        for sequence in range(self._oldest, self.sequence + 1):
+            entry = decode_entry(log.pop(b"journal/%d" % sequence))
+            missed = [event for event in entry.events if taken_at.get(event[SERIES], 0) < sequence]
+            self.engine.catch_up(missed, entry.now, entry.policy)
+            self._mark_stale(missed, sequence)
+            yield
+        if len(self.engine.series) != head["series"]:
+            raise ValueError(f"it holds {len(self.engine.series)} of its {head['series']} series")
+
+    def _mark_stale(self, events: list[Event], sequence: int) -> None:
+        stale = self._stale
+        for name in dict.fromkeys(map(_series_of, events)):
+            if name not in stale:
+                stale[name] = sequence
+
+    def _snapshot(self, name: str) -> list[Write]:
+        blob = dump_series(self.engine, name) if name in self.engine.series else b""
+        self._credit -= len(blob)
+        starts = range(0, len(blob), _PART_BYTES)
+        header = _PART_HEADER.pack(self.sequence, len(starts))
+        writes: list[Write] = [
+            (_part_key(name, part), header + blob[start : start + _PART_BYTES]) for part, start in enumerate(starts)
+        ]
+        writes += [(_part_key(name, part), None) for part in range(len(starts), self._parts.pop(name, 1))]
+        if len(starts) > 1:
+            self._parts[name] = len(starts)
+        return writes
+
+    def _load(self, name: str, log: dict[bytes, bytes]) -> int:
+        sequence, count = _PART_HEADER.unpack_from(log[_part_key(name, 0)])
+        parts = [log.pop(_part_key(name, part))[_PART_HEADER.size :] for part in range(count)]
+        load_series(self.engine, b"".join(parts))
+        if count > 1:
+            self._parts[name] = count
+        return int(sequence)
+
+
+def _part_key(name: str, part: int) -> bytes:
+    return f"series/{part}/{name}".encode()

@@ -1,0 +1,145 @@
+"""One input partition's events between the fetch and the engine."""
+
+from bisect import bisect_left
+from collections import deque
+from operator import itemgetter
+from typing import Any, Final
+
+from aiokafka import TopicPartition
+
+from eci_stream.engine.checks import Refused
+from eci_stream.engine.decode import Decoder
+from eci_stream.engine.events import ORIGIN, Event
+from eci_stream.engine.policy import Limits
+from eci_stream.kafka.fetch import Cursor
+from eci_stream.kafka.raw import Record
+from eci_stream.stream.origins import (
+    Element,
+    Origin,
+    Position,
+    decode_reroute,
+    describe_source,
+    encode_rejection,
+    position_of,
+)
+
+# While a topic has more to read, this many of its events stay queued, so the merge can see what is coming.
+LOOKAHEAD: Final = 2048
+_MOST_BYTES: Final = 32 << 20
+
+
+class Lane:
+    """Everything before `position` has been taken; what follows it is queued here, or not fetched yet."""
+
+    def __init__(
+        self, partition: TopicPartition, position: Position, decoder: Decoder | None, limits: Limits, share: int
+    ) -> None:
+        """`decoder` is None for rerouted events. `share` is the most events that one batch takes from here."""
+        self.cursor = Cursor(partition, position[0])
+        self.position = position
+        self.events: list[Event] = []
+        self.unkeyed = 0
+        self._rejections: list[tuple[Position, str, bytes]] = []
+        self._decoder = decoder
+        self._limits = limits
+        self._share = share
+        self._sizes: deque[tuple[int, int]] = deque()  # (last offset, bytes) of each run of decoded records
+        self._bytes = 0
+        self._confirmed = 0
+        self._complete = False
+
+    @property
+    def full(self) -> bool:
+        queued = len(self.events) + len(self._rejections)
+        return queued >= self._share + LOOKAHEAD or self._bytes >= _MOST_BYTES
+
+    @property
+    def drained(self) -> bool:
+        return self.cursor.at_end and not (self.events or self._rejections or self.cursor.records)
+
+    @property
+    def caught_up(self) -> bool:
+        """Nothing is left but what the last fetch brought."""
+        return self.cursor.at_end and not self.cursor.records and not self._confirmed and not self.full
+
+    def before_fetch(self) -> bool:
+        """Whether to fetch. Whatever was produced before a queued event will be visible to the coming fetch."""
+        self.decode()
+        self._confirmed = len(self.events)
+        self._complete = not self.full
+        return self._complete
+
+    def usable(self) -> int | None:
+        """How many queued events may be taken, or None if other lanes must wait for this one."""
+        self.decode()
+        if self._complete and self.cursor.at_end and not self.cursor.records:
+            return min(self._confirmed, self._share)
+        held_back = len(self.events) // 2 if self._bytes >= _MOST_BYTES else LOOKAHEAD
+        if len(self.events) <= held_back:
+            return None
+        return min(self._confirmed, self._share, len(self.events) - held_back)
+
+    def take(self, count: int) -> list[tuple[str, bytes]]:
+        """Move past `count` events. Returns the (reason, record) of each rejection that is now behind."""
+        del self.events[:count]
+        self._confirmed -= count
+        if self.events:
+            self.position = position_of(self.events[0][ORIGIN])
+        else:
+            records = self.cursor.records
+            self.position = max(self.position, (records[0].offset if records else self.cursor.offset, 0))
+        while self._sizes and self._sizes[0][0] < self.position[0]:
+            self._bytes -= self._sizes.popleft()[1]
+        behind = bisect_left(self._rejections, self.position, key=itemgetter(0))
+        rejections = [(reason, record) for _, reason, record in self._rejections[:behind]]
+        del self._rejections[:behind]
+        return rejections
+
+    def decode(self) -> None:
+        records = self.cursor.records
+        while records and not self.full:
+            count, size = self._decode_some(records)
+            self._sizes.append((records[count - 1].offset, size))
+            self._bytes += size
+            del records[:count]
+
+    def _decode_some(self, records: list[Record]) -> tuple[int, int]:
+        """Decode up to a megabyte, so that small compressed records cannot fill the memory with events."""
+        decoder, append = self._decoder, self.events.append
+        count = size = unkeyed = 0
+        for record in records:
+            raw = record.value
+            count += 1
+            size += len(raw) if raw else 1
+            try:
+                if decoder is None:
+                    append(decode_reroute(record, self._limits))
+                else:
+                    if record.key is None:
+                        unkeyed += 1
+                    body = decoder.parse(raw)
+                    if type(body) is list:
+                        self._decode_array(decoder, record, body)
+                    else:
+                        append(decoder.event(body, record.timestamp, record))
+            except Refused as refusal:
+                self._reject(record, refusal)
+            if size >= 1 << 20:
+                break
+        self.unkeyed += unkeyed
+        return count, size
+
+    def _decode_array(self, decoder: Decoder, record: Record, bodies: list[Any]) -> None:
+        timestamp = record.timestamp
+        start = self.position[1] if record.offset == self.position[0] else 0  # a batch may have ended inside it
+        for place in range(start, len(bodies)):
+            origin = Element(record, place, bodies[place])
+            try:
+                self.events.append(decoder.event(origin.body, timestamp, origin))
+            except Refused as refusal:
+                self._reject(origin, refusal)
+
+    def _reject(self, origin: Origin, refusal: Refused) -> None:
+        source = describe_source(origin, self.cursor.partition)
+        record = encode_rejection(source, refusal.reason, str(refusal))
+        self._rejections.append((position_of(origin), refusal.reason, record))

@@ -1,0 +1,117 @@
+"""What the worker knows about itself: its metrics, and whether it is alive and ready."""
+
+import time
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Final
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from eci_stream.audit.status import AuditStatus
+
+if TYPE_CHECKING:
+    from eci_stream.stream.shard import Batch, Shard
+
+_QUIET_SECONDS: Final = 5  # a fetch answers at least twice a second
+_STALL_SECONDS: Final = 90  # longer than a transaction may take
+_BATCH_BUCKETS: Final = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60)
+
+
+class Monitor(Collector):
+    """Written by the event loop and read by the HTTP thread. No metric has a label per series."""
+
+    def __init__(self, streaming: bool, audit: AuditStatus | None) -> None:
+        self.shards: Mapping[int, Shard] = {}
+        self._streaming = streaming
+        self._audit = audit
+        self._waiting_for: str | None = "its start" if streaming else None
+        self._heard_at = self._ticked_at = time.monotonic()
+
+        registry = self.registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+        def counter(name: str, meaning: str, *labels: str) -> Counter:
+            return Counter(f"eci_{name}", meaning, labels, registry=registry)
+
+        events = counter("events", "Valid events taken from each input.", "source")
+        self._events = [events.labels(source) for source in ("labels", "forecasts", "rerouted")]
+        expired = counter("expired_events", "Events whose other half never came.", "kind")
+        self._expired_forecasts, self._expired_labels = expired.labels("forecast"), expired.labels("label")
+        self._rejected = counter("rejected_events", "Events sent to the rejected topic.", "reason")
+        self._duplicates = counter("duplicate_events", "Events seen before, and ignored.")
+        self._rerouted = counter("rerouted_events", "Events that arrived on another partition than their series'.")
+        self._unkeyed = counter("unkeyed_records", "Input records with no key.")
+        self._intervals = counter("intervals", "Intervals published.")
+        self._outcomes = counter("outcomes", "Outcomes published.")
+        self._judged = counter("judged_intervals", "Calibrated intervals whose label came, counted once per level.")
+        self._misses = counter("misses", "Judged intervals that missed, counted once per level.")
+        self._batch_seconds = Histogram(
+            "eci_batch_seconds", "From taking a batch to its commit.", buckets=_BATCH_BUCKETS, registry=registry
+        )
+
+    def count(self, batch: "Batch", seconds: float) -> None:
+        self._batch_seconds.observe(seconds)
+        amounts = [*zip(self._events, batch.taken, strict=True)]
+        amounts += [(self._rejected.labels(reason), count) for reason, count in batch.rejections.items()]
+        amounts += [(self._rerouted, batch.rerouted), (self._unkeyed, batch.unkeyed)]
+        for output in batch.outputs:
+            amounts += [
+                (self._intervals, len(output.intervals)),
+                (self._outcomes, len(output.outcomes)),
+                (self._duplicates, output.duplicates),
+                (self._expired_forecasts, output.expired_forecasts),
+                (self._expired_labels, output.expired_labels),
+                (self._judged, output.judged),
+                (self._misses, output.misses),
+            ]
+        for counter, amount in amounts:
+            if amount:
+                counter.inc(amount)
+
+    def wait_for(self, what: str | None) -> None:
+        self._waiting_for = what
+        self.heard_from_kafka()
+
+    def heard_from_kafka(self) -> None:
+        self._heard_at = time.monotonic()
+
+    def tick(self) -> None:
+        self._ticked_at = time.monotonic()
+
+    def why_unhealthy(self) -> str | None:
+        """A reason to restart the process. Waiting for a service, or for a long recovery, is none."""
+        now = time.monotonic()
+        if self._streaming and now - self._ticked_at > _STALL_SECONDS:
+            return f"stalled: the event loop has not run for {now - self._ticked_at:.0f} s"
+        if self._streaming and self._waiting_for is None and now - self._heard_at > _STALL_SECONDS:
+            return f"stalled: nothing fetched from Kafka for {now - self._heard_at:.0f} s"
+        return None
+
+    def why_stream_waits(self) -> str | None:
+        quiet = self._streaming and time.monotonic() - self._heard_at > _QUIET_SECONDS
+        return self._waiting_for or ("Kafka" if quiet else None)
+
+    def why_not_ready(self) -> str | None:
+        if what := self.why_stream_waits():
+            return f"the stream is waiting for {what}"
+        if self._audit is not None and (self._audit.waiting_for or not self._audit.connected):
+            return f"the audit writer is waiting: {self._audit.waiting_for or 'starting'}"
+        return self.why_unhealthy()
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("eci_ready", "1 if /readyz answers 200.", int(self.why_not_ready() is None))
+        if self._streaming:
+            shards = list(self.shards.values())
+            series = [series for shard in shards for series in list(shard.engine.series.values())]
+            waiting = sum(one.waiting_count for one in series)
+            lag = sum(max(lane.cursor.end - lane.position[0], 0) for shard in shards for lane in shard.lanes)
+            yield GaugeMetricFamily("eci_partitions", "Partitions whose state this worker holds.", len(shards))
+            yield GaugeMetricFamily("eci_series", "Series held.", len(series))
+            yield GaugeMetricFamily("eci_waiting_events", "Forecasts and labels waiting for each other.", waiting)
+            yield GaugeMetricFamily("eci_consumer_lag_records", "Input records not processed yet.", lag)
+        if (audit := self._audit) is not None:
+            yield GaugeMetricFamily("eci_audit_connected", "1 if the audit writer is connected.", int(audit.connected))
+            yield GaugeMetricFamily("eci_audit_lag_records", "Records not in Postgres yet.", audit.lag)
+            yield CounterMetricFamily("eci_audit_records", "Records stored in Postgres.", audit.written)

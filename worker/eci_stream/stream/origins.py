@@ -1,0 +1,104 @@
+"""Where an event came from, and the two records that carry its original bytes: rejections and reroutes."""
+
+import base64
+import json
+from math import nan
+from typing import Any, Final, NamedTuple, TypeAlias
+
+import orjson
+from aiokafka import TopicPartition
+
+from eci_stream.engine.checks import Refused, check_event
+from eci_stream.engine.events import FORECAST, LABEL, ORIGIN, Event
+from eci_stream.engine.policy import Limits
+from eci_stream.engine.stored import check_version
+from eci_stream.engine.times import EARLIEST, LATEST, format_time
+from eci_stream.kafka.raw import Record
+
+VERSION: Final = 1
+# JSON escapes can make this six times as long, and the result must still fit one record.
+_LONGEST_ORIGINAL: Final = 128 * 1024
+
+
+class Element(NamedTuple):
+    """One event of a record that holds an array."""
+
+    record: Record
+    place: int
+    body: Any
+
+
+class Rerouted(NamedTuple):
+    """An event that another partition passed on."""
+
+    record: Record
+    source: dict[str, Any]
+
+
+Origin: TypeAlias = Record | Element | Rerouted
+Position: TypeAlias = tuple[int, int]  # a record's offset, and a place in its array
+
+
+def position_of(origin: Origin) -> Position:
+    if isinstance(origin, Element):
+        return origin.record.offset, origin.place
+    return (origin.record if isinstance(origin, Rerouted) else origin).offset, 0
+
+
+def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]:
+    if isinstance(origin, Rerouted):
+        return origin.source
+    if isinstance(origin, Element):
+        record, place, raw = origin.record, origin.place, _spell(origin.body)
+    else:
+        record, place, raw = origin, None, origin.value
+    original, encoding = None, "utf-8"
+    if raw is not None:
+        try:
+            raw.decode()
+            original = raw[:_LONGEST_ORIGINAL].decode(errors="ignore")  # the cut may fall inside a character
+        except UnicodeDecodeError:
+            original, encoding = base64.b64encode(raw[:_LONGEST_ORIGINAL]).decode(), "base64"
+    return {
+        "topic": partition.topic,
+        "partition": partition.partition,
+        "offset": record.offset,
+        "index": place,
+        "timestamp": format_time(min(max(record.timestamp, EARLIEST), LATEST)),
+        "original": original,
+        "encoding": encoding,
+        "truncated": raw is not None and len(raw) > _LONGEST_ORIGINAL,
+    }
+
+
+def _spell(body: Any) -> bytes:
+    try:
+        return json.dumps(body, separators=(",", ":")).encode()  # orjson would turn NaN into null
+    except (RecursionError, ValueError):
+        return b"(nested too deeply or too large to write out)"
+
+
+def encode_rejection(source: dict[str, Any], reason: str, message: str) -> bytes:
+    return orjson.dumps({"v": VERSION, "reason": reason, "message": message, **source})
+
+
+def encode_reroute(event: Event, source: dict[str, Any]) -> bytes:
+    return orjson.dumps({"v": VERSION, "event": event[:ORIGIN], "source": source})
+
+
+def decode_reroute(record: Record, limits: Limits) -> Event:
+    try:
+        body = orjson.loads(record.value or b"")
+        at, kind, series, time, value, horizon, lower, upper, dated = body["event"]
+        check_version("rerouted event", int(body["v"]), VERSION)
+        if kind not in (LABEL, FORECAST) or type(series) is not str or type(horizon) not in (str, int, type(None)):
+            raise TypeError
+        lower, upper = (nan, nan) if lower is None else (float(lower), float(upper))
+        origin = Rerouted(record, dict(body["source"]))
+        event = (int(at), int(kind), series, int(time), float(value), horizon, lower, upper, bool(dated), origin)
+    except (ValueError, KeyError, TypeError):
+        raise Refused(
+            "malformed_json", "The record is on a topic that only the worker writes; send it to an input topic."
+        ) from None
+    check_event(event, limits)
+    return event

@@ -1,0 +1,172 @@
+"""Taking a partition over: fence its last owner, read its changelog, and refuse state that cannot be trusted."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Final, Literal, TypeAlias
+
+from aiokafka import TopicPartition
+from aiokafka.structs import OffsetAndMetadata
+
+from eci_stream.engine.checkpoint import Checkpoint
+from eci_stream.engine.core import Engine
+from eci_stream.engine.stored import StateError
+from eci_stream.errors import EciError
+from eci_stream.kafka.fetch import Cursor, Fetcher
+from eci_stream.kafka.transactions import Transactions
+from eci_stream.settings import Settings
+from eci_stream.stream.origins import Position
+from eci_stream.stream.progress import PROGRESS_KEY, SOURCES, Progress, partitions_in
+from eci_stream.stream.shard import Shard
+
+log = logging.getLogger(__name__)
+
+ResumeFrom: TypeAlias = Literal["state", "offsets"] | None
+Committed: TypeAlias = Callable[[list[TopicPartition]], Awaitable[dict[TopicPartition, OffsetAndMetadata]]]
+
+_BARRIER_KEY: Final = b"barrier"
+# The group coordinator shows a transaction's offsets a moment after the commit.
+_OFFSET_PATIENCE_SECONDS: Final = 5
+_NEW_APP: Final = "set ECI_APP to a new name and warm it up with `eci feed`"
+
+
+@dataclass
+class Recovery:
+    settings: Settings
+    partitions: int
+    fetcher: Fetcher
+    committed: Committed
+    resume_from: ResumeFrom
+
+    async def check_partition_count(self) -> None:
+        topics = self.settings.topics
+        counts = await self.fetcher.partition_counts(vars(topics).values())
+        offsets = await self.committed([TopicPartition(topics.forecasts, n) for n in range(self.partitions)])
+        for topic, count in counts.items():
+            if count and count != self.partitions:
+                raise _partitions_changed(self.partitions, count, topic)
+        for offset in offsets.values():
+            if (before := partitions_in(offset.metadata)) and before != self.partitions:
+                raise _partitions_changed(before, self.partitions, topics.forecasts)
+
+    async def take_over(self, number: int, transactions: Transactions, kept: Shard | None) -> Shard:
+        """`kept` is this worker's shard from before a rebalance. It goes on if nobody else has written since."""
+        changelog = TopicPartition(self.settings.topics.changelog, number)
+        await transactions.fence()
+        # Reading up to a record of our own is exact, whatever offsets a broker has cached.
+        barrier = (await transactions.commit({changelog: [(_BARRIER_KEY, b"1")]}, {}, _now()))[changelog]
+        first, _ = await self.fetcher.extent(changelog)
+        if kept and first <= kept.changelog_end < barrier:
+            since = await self._read(Cursor(changelog, kept.changelog_end), barrier)
+            if PROGRESS_KEY not in since:
+                kept.changelog_end = barrier
+                return kept
+            del since
+
+        started = time.monotonic()
+        try:
+            shard, agreed = await self._restore(number, await self._read(Cursor(changelog, first), barrier))
+        except StateError as error:
+            raise StateError(
+                f"Cannot restore partition {number} of {changelog.topic}. {error} To start afresh instead, {_NEW_APP}."
+            ) from error
+        shard.changelog_end = barrier
+        if not agreed:
+            batch = shard.progress_batch([])
+            shard.changelog_end = (await transactions.commit(batch.records, batch.offsets, _now()))[changelog]
+        log.info(
+            "Restored partition %d: %d series in %.2f s", number, len(shard.engine.series), time.monotonic() - started
+        )
+        return shard
+
+    async def _read(self, cursor: Cursor, end: int) -> dict[bytes, bytes]:
+        """The latest value of each key."""
+        latest: dict[bytes, bytes] = {}
+        while cursor.offset < end:
+            await self.fetcher.fetch([cursor])
+            for record in cursor.records:
+                if record.value is None:
+                    latest.pop(record.key or b"", None)
+                else:
+                    latest[record.key or b""] = record.value
+            if cursor.at_end and not cursor.records:
+                await asyncio.sleep(0.005)  # the barrier's commit marker is on its way
+            cursor.records.clear()
+        return latest
+
+    async def _restore(self, number: int, latest: dict[bytes, bytes]) -> tuple[Shard, bool]:
+        """The shard, and whether its positions are stored already."""
+        progress = Progress.decode(latest[PROGRESS_KEY]) if PROGRESS_KEY in latest else None
+        if progress and progress.partitions != self.partitions:
+            raise _partitions_changed(progress.partitions, self.partitions, self.settings.topics.changelog)
+        sequence = progress.sequence if progress else await self._last_journal_sequence(number)
+        positions = await self._positions(number, progress, sequence)
+        checkpoint = Checkpoint(Engine(self.settings.policy()), sequence)
+        if progress and progress.has_checkpoint:
+            pause_at = 0.0
+            for _ in checkpoint.restore(latest):
+                if time.monotonic() > pause_at:
+                    await asyncio.sleep(0)  # lets a rebalance or a shutdown in
+                    pause_at = time.monotonic() + 0.1
+        shard = Shard(self.settings, number, self.partitions, checkpoint, positions)
+        return shard, progress is not None and self.resume_from is None
+
+    async def _positions(self, number: int, progress: Progress | None, sequence: int) -> dict[str, Position]:
+        topics, group = self.settings.topics, self.settings.group
+        sources = {source: TopicPartition(getattr(topics, source), number) for source in SOURCES}
+        stored = progress.positions if progress else {}
+        expected = {source: offset for source, (offset, _) in stored.items()}
+        deadline = time.monotonic() + _OFFSET_PATIENCE_SECONDS
+        while True:
+            found = await self.committed(list(sources.values()))
+            offsets = {source: found[tp].offset for source, tp in sources.items() if tp in found}
+            if offsets == expected or self.resume_from == "state" or time.monotonic() > deadline:
+                break
+            await asyncio.sleep(0.1)
+
+        if progress is None and (any(offsets.values()) or sequence) and self.resume_from != "offsets":
+            raise EciError(
+                f"Partition {number} of {topics.changelog} is empty, but group {group} has read that partition before: "
+                "its state is lost. Restore the topic, or run `eci worker --resume-from offsets` once to go on from "
+                "the group's offsets without the calibrators and waiting events."
+            )
+        if progress is not None and offsets != expected and self.resume_from is None:
+            source = next(source for source in SOURCES if offsets.get(source) != expected[source])
+            raise EciError(
+                f"Group {group} has offset {offsets.get(source, 'none')} for partition {number} of "
+                f"{sources[source].topic}, but the state is at {expected[source]}: the offsets were reset or have "
+                "expired. Run `eci worker --resume-from state` once to go on where the state is, with nothing lost or "
+                "doubled, or `--resume-from offsets` to skip or reread events."
+            )
+        if progress is not None and self.resume_from != "offsets":
+            return stored
+        positions = {}
+        for source, partition in sources.items():
+            first, end = await self.fetcher.extent(partition)
+            offset = min(max(offsets.get(source, first), first), end)
+            positions[source] = stored[source] if expected.get(source) == offset else (offset, 0)
+        return positions
+
+    async def _last_journal_sequence(self, number: int) -> int:
+        """A partition with no state goes on numbering where its journal ends."""
+        journal = TopicPartition(self.settings.topics.journal, number)
+        first, end = await self.fetcher.extent(journal)
+        start, reach = end, 4
+        while start > first:
+            start, reach = max(end - reach, first), reach * 4
+            if keys := [key for key in await self._read(Cursor(journal, start), end) if key.isdigit()]:
+                return max(map(int, keys))
+        return 0
+
+
+def _partitions_changed(before: int, now: int, topic: str) -> EciError:
+    return EciError(
+        f"Topic {topic} has {now} partitions, but the state was built for {before}, so series would lose their state. "
+        f"Partitions cannot be added in place: {_NEW_APP}."
+    )
+
+
+def _now() -> int:
+    return time.time_ns() // 1_000_000

@@ -1,0 +1,80 @@
+"""The worker process: the stream, the audit writer and the endpoints, until a signal stops them."""
+
+import asyncio
+import gc
+import logging
+import signal
+import threading
+from contextlib import ExitStack
+from typing import Final, Literal
+
+from eci_stream.audit.status import AuditStatus
+from eci_stream.settings import Settings
+from eci_stream.stream.endpoints import serve_endpoints
+from eci_stream.stream.monitor import Monitor
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS: Final = 2
+_AUDIT_STOP_SECONDS: Final = 20
+
+
+def run_worker(
+    settings: Settings, only: Literal["stream", "audit"] | None, resume_from: Literal["state", "offsets"] | None
+) -> None:
+    audit = None if only == "stream" else AuditStatus()
+    monitor = Monitor(streaming=only != "audit", audit=audit)
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stop.set())
+    with ExitStack() as stack:
+        if settings.metrics_port is not None:
+            stack.enter_context(serve_endpoints(monitor, settings.metrics_host, settings.metrics_port))
+        failures: list[BaseException] = []
+        if audit is not None:
+            writer = threading.Thread(
+                target=_write_audit, args=(settings, audit, stop, only is None, failures), name="audit", daemon=True
+            )
+            writer.start()
+            stack.callback(writer.join, _AUDIT_STOP_SECONDS)
+        stack.callback(stop.set)
+        if only == "audit":
+            stop.wait()
+        else:
+            _stream(settings, resume_from, monitor, stop)
+    if failures:
+        raise failures[0]
+    log.info("Stopped")
+
+
+def _write_audit(
+    settings: Settings, status: AuditStatus, stop: threading.Event, beside_stream: bool, failures: list[BaseException]
+) -> None:
+    try:
+        from eci_stream.audit.writer import AuditWriter
+
+        AuditWriter(settings, status).run(stop, wait_out_refusals=beside_stream)
+    except BaseException as error:
+        failures.append(error)
+        stop.set()
+
+
+def _stream(
+    settings: Settings, resume_from: Literal["state", "offsets"] | None, monitor: Monitor, stop: threading.Event
+) -> None:
+    from eci_stream.engine.core import Engine
+    from eci_stream.kafka.topics import KafkaUnavailable, ensure_topics
+    from eci_stream.stream.app import run_app
+
+    Engine(settings.policy()).warm_up()
+    # A batch makes many objects and no cycles, so frequent collections would only scan the state again and again.
+    gc.freeze()
+    gc.set_threshold(500_000, 10, 100)
+    while not stop.is_set():
+        monitor.tick()
+        try:
+            asyncio.run(run_app(settings, ensure_topics(settings), resume_from, monitor, stop))
+        except KafkaUnavailable as error:
+            log.warning("Waiting for Kafka: %s", error)
+            monitor.wait_for("Kafka")
+            stop.wait(_RETRY_SECONDS)
