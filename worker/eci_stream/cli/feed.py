@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 import click
-from eci_stream.cli.options import config_option, kafka_options, settings_from
 
 from eci_stream.cli.file_options import file_options, file_options_from
+from eci_stream.cli.options import config_option, kafka_options, settings_from
 
 
 @click.command("feed")
@@ -22,9 +22,8 @@ from eci_stream.cli.file_options import file_options, file_options_from
 @config_option
 def command(file: Path, speed: float | None, **flags: Any) -> None:
     """Publish the forecasts and labels of FILE (- is standard input) in event-time order."""
-    from eci_stream.engine.events import FORECAST
-
     from eci_stream.client.feed import feed
+    from eci_stream.engine.events import FORECAST
     from eci_stream.files.progress import progress_bar
     from eci_stream.files.reader import read_events
 

@@ -27,6 +27,11 @@ _OPTIONS = [
     click.option("--series", metavar="NAME", help="Series name for a file with no series column."),
     click.option("--tz", metavar="ZONE", help="Zone of times that have no offset, such as Europe/Berlin or UTC."),
     click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/2026."),
+    click.option(
+        "--repeated-hour",
+        type=click.Choice(["in-order", "skip"]),
+        help="Rows in the hour the clocks repeat, if the file is not in time order.",
+    ),
     click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark in numbers."),
     click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1250."),
     click.option("--sheet", metavar="NAME", help="Sheet of a workbook."),

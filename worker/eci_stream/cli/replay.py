@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-from eci_stream.cli.options import calibration_options, config_option, json_option, settings_from
 
 from eci_stream.cli.file_options import file_options, file_options_from
+from eci_stream.cli.options import calibration_options, config_option, json_option, settings_from
 from eci_stream.cli.printable import printable
 from eci_stream.errors import InputError
 
@@ -29,7 +29,6 @@ _SHOWN_ROWS = 40
 def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     """Compute the intervals the worker would publish for FILE (- is standard input), with no broker."""
     from eci_stream.engine.events import FORECAST
-
     from eci_stream.files.csv_out import open_output, write_csv
     from eci_stream.files.progress import progress_bar
     from eci_stream.files.reader import read_events
@@ -41,6 +40,8 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         if out and out.is_file() and source.is_file() and out.samefile(source):
             raise InputError(f"--out would overwrite the input {source}. Choose another name.")
     events = read_events(file, options.or_zone(settings.tz))
+    if not options.actual_col and not any(event[1] == FORECAST for event in events):
+        raise InputError(f"There is no forecast in {file}. Name their column with --forecast-col.")
     replay = Replay(settings.policy())
     with progress_bar("Replaying", len(events)) as progress:
         rows = replay.rows(events, progress)

@@ -6,8 +6,8 @@ from itertools import islice
 from typing import Any
 
 import click
-from eci_stream.cli.options import config_option, json_option, kafka_options, settings_from
 
+from eci_stream.cli.options import config_option, json_option, kafka_options, settings_from
 from eci_stream.cli.printable import printable
 from eci_stream.errors import InputError
 

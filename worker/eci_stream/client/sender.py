@@ -1,18 +1,19 @@
 """Sends events so that a running worker sees each series in the order it was sent."""
 
+from collections import deque
 from math import isnan
+from time import time_ns
 from typing import Any
 
 import orjson
 
-from eci_stream.client.connection import kafka_errors
+from eci_stream.client.connection import client_options, kafka_errors
 from eci_stream.engine.events import FORECAST, Event
-from eci_stream.engine.times import format_time
-from eci_stream.kafka.options import kafka_python_options
+from eci_stream.engine.times import EARLIEST, LATEST, format_time
 from eci_stream.settings import Settings
 
 # kafka-python does not bound its own buffer.
-_MAX_UNCONFIRMED = 5000
+_MOST_UNCONFIRMED = 5000
 
 
 class Sender:
@@ -23,49 +24,61 @@ class Sender:
 
         self._settings = settings
         self._topics = settings.topics
-        self._unconfirmed: list[Any] = []
+        self._unconfirmed: deque[Any] = deque()
         self._kind_in_flight: dict[str, int] = {}
+        self._earliest_timestamp = 0
         with kafka_errors(settings, "connect"):
             self._producer = KafkaProducer(
-                **kafka_python_options(settings),
-                acks="all",
-                enable_idempotence=True,
-                # The broker's default partition count would not match the other topics'.
-                allow_auto_create_topics=False,
-                linger_ms=5,
-                batch_size=256 * 1024,
-                metrics_enabled=False,
+                **client_options(settings), acks="all", enable_idempotence=True, linger_ms=5, batch_size=256 * 1024
             )
 
     def send(self, event: Event) -> None:
+        """Queues an event. Raises if an earlier one turned out to have failed."""
         kind, series = event[1], event[2]
-        if self._kind_in_flight.get(series, kind) != kind or len(self._unconfirmed) >= _MAX_UNCONFIRMED:
+        unconfirmed = self._unconfirmed
+        if self._kind_in_flight.get(series, kind) != kind or len(unconfirmed) >= _MOST_UNCONFIRMED:
             self.flush()
+        # Always the present: with a historical timestamp, retention would delete the record at once.
+        timestamp = max(time_ns() // 1_000_000, self._earliest_timestamp)
         topic = self._topics.forecasts if kind == FORECAST else self._topics.labels
-        # The record keeps today's timestamp: with a historical one, retention would delete it at once.
         with kafka_errors(self._settings, f"publish to {topic}"):
-            self._unconfirmed.append(self._producer.send(topic, key=series.encode(), value=encode(event)))
+            while unconfirmed and unconfirmed[0].is_done:
+                unconfirmed.popleft().get()
+            unconfirmed.append(self._producer.send(topic, _encode(event), series.encode(), timestamp_ms=timestamp))
         self._kind_in_flight[series] = kind
+        self._earliest_timestamp = timestamp
 
     def flush(self) -> None:
         """Waits until the brokers hold everything sent so far, and raises if they refused any of it."""
-        unconfirmed, self._unconfirmed = self._unconfirmed, []
-        self._kind_in_flight.clear()
         with kafka_errors(self._settings, "publish"):
             self._producer.flush()
-            for receipt in unconfirmed:
-                receipt.get()
+            while self._unconfirmed:
+                self._unconfirmed.popleft().get()
+        if FORECAST in self._kind_in_flight.values():
+            # A label with the same timestamp would count as known before these forecasts were made.
+            self._earliest_timestamp += 1
+        self._kind_in_flight.clear()
 
     def close(self) -> None:
         """Disconnects. Call `flush` first to learn whether everything arrived."""
-        with kafka_errors(self._settings, "publish"):
+        from kafka.errors import KafkaTimeoutError
+
+        try:
             self._producer.close(timeout=5)
+        except KafkaTimeoutError:
+            self._producer.close(timeout=0)
 
 
-def encode(event: Event) -> bytes:
-    at, kind, series, time, value, horizon, lower, upper, _, _ = event
-    record: dict[str, object] = {"series": series, "time": format_time(time), "value": value}
-    record["issued_at" if kind == FORECAST else "observed_at"] = format_time(at)
+def _time(time: int) -> str | int:
+    """A time out of range may have no text form. As a number it still reaches the worker, which rejects it."""
+    return format_time(time) if EARLIEST <= time <= LATEST else time
+
+
+def _encode(event: Event) -> bytes:
+    at, kind, series, time, value, horizon, lower, upper, dated, _ = event
+    record: dict[str, object] = {"series": series, "time": _time(time), "value": value}
+    if dated:
+        record["issued_at" if kind == FORECAST else "observed_at"] = _time(at)
     if horizon is not None:
         record["horizon"] = horizon
     if not isnan(lower):

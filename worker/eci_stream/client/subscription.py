@@ -8,9 +8,8 @@ from typing import Any, Generic, Self, TypeVar
 
 import orjson
 
-from eci_stream.client.connection import kafka_errors
+from eci_stream.client.connection import client_options, kafka_errors, require_topics
 from eci_stream.errors import EciError
-from eci_stream.kafka.options import kafka_python_options
 from eci_stream.settings import Settings
 
 Published = TypeVar("Published")
@@ -33,20 +32,19 @@ class Subscription(Generic[Published]):
     ) -> None:
         from kafka import KafkaConsumer
 
+        require_topics(settings, topic)
         self._settings, self._topic, self._series = settings, topic, series
         self._group, self._idle_seconds = group, idle_seconds
         self._handled: dict[Any, int] = {}
         self._events = self._read()
         with kafka_errors(settings, f"subscribe to {topic}"):
             self._consumer = KafkaConsumer(
-                **kafka_python_options(settings),
+                **client_options(settings),
                 group_id=group,
                 isolation_level="read_committed",
                 enable_auto_commit=False,
                 auto_offset_reset="earliest",
-                allow_auto_create_topics=False,
                 fetch_max_wait_ms=_POLL_MS,
-                metrics_enabled=False,
             )
             try:
                 self._start(from_start)
@@ -59,11 +57,6 @@ class Subscription(Generic[Published]):
 
         consumer = self._consumer
         partitions = [TopicPartition(self._topic, number) for number in consumer.partitions_for_topic(self._topic)]
-        if not partitions:
-            raise EciError(
-                f"There is no topic {self._topic} at {self._settings.brokers}. "
-                "Start `eci worker`, which creates it, or check the app name."
-            )
         ends = {} if from_start else consumer.end_offsets(partitions)
         if self._group is None:
             consumer.assign(partitions)

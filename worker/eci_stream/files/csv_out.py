@@ -1,6 +1,7 @@
 """CSV that is safe to open in a spreadsheet and exact to read back."""
 
 import csv
+import io
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -46,6 +47,8 @@ def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[obj
 def open_output(path: Path | str) -> Iterator[TextIO]:
     """A UTF-8 file to write CSV to; `-` is standard output."""
     if str(path) == "-":
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
         yield sys.stdout
         return
     try:

@@ -22,6 +22,7 @@ class FileOptions:
     series: str | None = None
     tz: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    repeated_hour: Literal["in-order", "skip"] | None = None
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: str | None = None

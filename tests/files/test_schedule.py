@@ -1,0 +1,70 @@
+from math import nan
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from eci_stream.engine.events import FORECAST
+from eci_stream.files.schedule import Row, events_of
+
+
+def row(time, forecast=1.0, actual=2.0, series="a", horizon=None, issued_at=None, observed_at=None):
+    return Row(0, series, time, forecast, actual, horizon, issued_at, observed_at, nan, nan)
+
+
+def story(*rows):
+    return " ".join(f"{'LF'[event[1]]}{event[3]}@{event[0]}" for event in events_of(rows))
+
+
+def test_each_forecast_follows_the_previous_label():
+    assert story(row(10), row(11), row(20)) == "F10@9 L10@10 F11@10 L11@11 F20@11 L20@20"
+
+
+def test_forecasts_across_a_gap_follow_the_last_label_before_it():
+    assert story(row(10), row(20, actual=nan), row(30)) == "F10@9 L10@10 F20@10 F30@10 L30@30"
+
+
+def test_horizons_share_one_label():
+    assert story(row(10, horizon=1), row(10, horizon=2), row(20, horizon=1)) == "F10@9 F10@9 L10@10 F20@10 L20@20"
+
+
+def test_labels_that_arrive_together_are_all_unseen():
+    rows = [row(10, observed_at=15), row(20, observed_at=35), row(30, observed_at=35)]
+    assert story(*rows) == "F10@9 L10@15 F20@15 F30@15 L20@35 L30@35"
+
+
+def test_a_revision_does_not_delay_the_next_forecast():
+    rows = [row(10), row(10, forecast=nan, actual=3.0, observed_at=15), row(20)]
+    assert story(*rows) == "F10@9 L10@10 F20@10 L10@15 L20@20"
+
+
+def test_a_given_issue_time_is_kept_even_after_the_label():
+    assert story(row(10, issued_at=10)) == "L10@10 F10@10"
+
+
+ROWS = st.lists(
+    st.builds(
+        row,
+        time=st.integers(0, 8),
+        actual=st.sampled_from([2.0, nan]),
+        series=st.sampled_from("ab"),
+        horizon=st.sampled_from([None, 1, "day"]),
+        observed_at=st.none() | st.integers(0, 12),
+    )
+)
+
+
+@settings(derandomize=True, deadline=None)
+@given(ROWS)
+def test_an_undated_forecast_never_sees_its_own_label_or_a_later_one(rows):
+    newest = {}
+    for _, kind, series, time, *_ in events_of(rows):
+        if kind == FORECAST:
+            assert time > newest.get(series, -1)
+        else:
+            newest[series] = max(time, newest.get(series, -1))
+
+
+@settings(derandomize=True, deadline=None)
+@given(ROWS, st.randoms())
+def test_the_order_of_rows_changes_nothing(rows, random):
+    assert events_of(random.sample(rows, len(rows))) == events_of(rows)

@@ -1,0 +1,103 @@
+"""Publishing forecasts and labels from a user's own code."""
+
+from datetime import datetime
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Self, SupportsFloat
+
+from eci_stream.client.connection import require_topics
+from eci_stream.client.sender import Sender
+from eci_stream.engine.checks import Refused
+from eci_stream.engine.decode import Decoder
+from eci_stream.engine.events import FORECAST, LABEL
+from eci_stream.errors import InputError
+from eci_stream.settings import load_settings
+
+
+class Publisher:
+    """Publishes forecasts and labels, keyed by series, so that the worker sees them in the order of the calls.
+
+    Settings that are not given come from `ECI_*` and eci.toml. A time is a datetime with a zone, RFC 3339 text or
+    epoch milliseconds. An invalid event raises InputError and is not sent. Sending goes on in the background:
+    a failure raises EciError from a later call, at the latest from `flush` or `close`. Use one per thread.
+
+        with Publisher() as publisher:
+            publisher.forecast("nsw/demand", "2026-03-01T12:30:00Z", 7312.5)
+            publisher.label("nsw/demand", "2026-03-01T12:30:00Z", 7401.0)
+    """
+
+    def __init__(self, *, brokers: str | None = None, app: str | None = None, config: Path | str | None = None) -> None:
+        settings = load_settings(config, brokers=brokers, app=app)
+        require_topics(settings, settings.topics.forecasts, settings.topics.labels)
+        limits = settings.policy().limits
+        self._decoders = {kind: Decoder(kind, limits, settings.zone()) for kind in (FORECAST, LABEL)}
+        self._sender = Sender(settings)
+
+    def forecast(
+        self,
+        series: str,
+        time: datetime | str | int,
+        value: float,
+        *,
+        horizon: str | int | None = None,
+        issued_at: datetime | str | int | None = None,
+        lower: float | None = None,
+        upper: float | None = None,
+    ) -> None:
+        """Publishes the forecast for the instant `time`. `lower` and `upper` are the forecaster's own band."""
+        self._send(
+            FORECAST,
+            series=series,
+            time=time,
+            value=value,
+            horizon=horizon,
+            issued_at=issued_at,
+            lower=lower,
+            upper=upper,
+        )
+
+    def label(
+        self, series: str, time: datetime | str | int, value: float, *, observed_at: datetime | str | int | None = None
+    ) -> None:
+        """Publishes the actual value at the instant `time`."""
+        self._send(LABEL, series=series, time=time, value=value, observed_at=observed_at)
+
+    def flush(self) -> None:
+        """Waits until Kafka holds everything published so far."""
+        self._sender.flush()
+
+    def close(self) -> None:
+        """Flushes, then disconnects."""
+        try:
+            self._sender.flush()
+        finally:
+            self._sender.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _send(self, kind: int, **fields: object) -> None:
+        body = {name: _as_json(name, value) for name, value in fields.items() if value is not None}
+        try:
+            event = self._decoders[kind].event(body, timestamp=0)
+        except Refused as refusal:
+            raise InputError(str(refusal)) from None
+        self._sender.send(event)
+
+
+def _as_json(name: str, value: object) -> Any:
+    """Lets numpy's and pandas' scalars through as the plain values they stand for."""
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, SupportsFloat) and name in ("value", "lower", "upper", "horizon"):
+        return float(value)
+    raise InputError(f'"{name}" cannot be a {type(value).__name__}; give a plain number, a string or a datetime.')

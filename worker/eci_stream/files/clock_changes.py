@@ -1,0 +1,155 @@
+"""Places wall-clock times on the time line, across the hour that is skipped and the hour that is repeated."""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from datetime import tzinfo
+from itertools import pairwise
+
+from eci_stream.files.stamps import DAY
+from eci_stream.files.table import Table, counted, text_of
+from eci_stream.files.zones import offsets_at, wall_text
+
+
+@dataclass
+class LocalTimes:
+    """The rows of one column that have no offset."""
+
+    zone: tzinfo
+    walls: dict[int, int]
+    # For rows that mark themselves as the first (0) or second (1) pass through a repeated hour.
+    folds: dict[int, int]
+    # Whether each time is the end of its period ("hour ending").
+    ends_period: bool = False
+
+
+def place_times(table: Table, local: LocalTimes, repeated_hour: str | None) -> dict[int, int]:
+    """The instant of each row. Rows that cannot have one are left out, with a warning."""
+    offsets = _offsets(local)
+    instants: dict[int, int] = {}
+    absent, repeated = [], []
+    for row, wall in local.walls.items():
+        before, after = offsets[wall]
+        if before == after:
+            instants[row] = wall - before
+        elif before < after:
+            absent.append(row)
+        elif row in local.folds:
+            instants[row] = wall - offsets[wall][local.folds[row]]
+        else:
+            repeated.append(row)
+    if absent:
+        table.notice(
+            absent[0],
+            f"skipped {counted(len(absent), 'row')} in an hour that does not exist: in {local.zone} the clocks jump "
+            f"over {wall_text(local.walls[absent[0]])}. If the file ignores summer time, give --tz a fixed offset.",
+        )
+    if repeated and repeated_hour == "skip":
+        table.notice(repeated[0], f"skipped {counted(len(repeated), 'row')} in an hour that the clocks repeat.")
+    elif repeated:
+        for row, fold in _folds(table, local, repeated, in_order=repeated_hour == "in-order").items():
+            instants[row] = local.walls[row] - offsets[local.walls[row]][fold]
+    return instants
+
+
+def place_beside(local: LocalTimes, times: list[int | None], *, cautious_fold: int) -> dict[int, int]:
+    """Places issue or observation times, which many rows may share, so that their order says nothing.
+
+    In a repeated hour the reading is the one that keeps the previous row's distance from its time.
+    """
+    offsets = _offsets(local)
+    instants: dict[int, int] = {}
+    lead: int | None = None
+    for row, wall in local.walls.items():
+        before, after = offsets[wall]
+        time, fold = times[row], 0
+        if before > after:
+            kept = [fold for fold in (0, 1) if time is not None and time - (wall - offsets[wall][fold]) == lead]
+            fold = local.folds.get(row, kept[0] if kept else cautious_fold)
+        instants[row] = wall - offsets[wall][fold]
+        if time is not None:
+            lead = time - instants[row]
+    return instants
+
+
+def _offsets(local: LocalTimes) -> dict[int, tuple[int, int]]:
+    counts = Counter(local.walls.values())
+    offsets = {wall: offsets_at(local.zone, wall) for wall in counts}
+    if local.ends_period:
+        # Some operators write the moment of the change as the old clock shows it: in spring they have 02:00 and
+        # no 03:00, and in autumn 02:00 twice where a wall clock has 01:00 twice.
+        for wall, (before, after) in list(offsets.items()):
+            jump = after - before
+            if jump and offsets_at(local.zone, wall - 1) == (before, before):
+                twin = wall + abs(jump)
+                if (jump > 0 and not counts[twin]) or (jump < 0 and counts[twin] > counts[wall]):
+                    offsets[wall] = before, before
+                    if jump < 0:
+                        offsets[twin] = before, after
+    return offsets
+
+
+def _grouped(table: Table, rows: Iterable[int], *roles: str) -> dict[Hashable, list[int]]:
+    columns = [cells for cells in map(table.cells, roles) if cells]
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for row in rows:
+        groups[tuple(text_of(cells[row]) for cells in columns)].append(row)
+    return groups
+
+
+def _folds(table: Table, local: LocalTimes, repeated: list[int], *, in_order: bool) -> dict[int, int]:
+    """Which pass through the repeated hour each row belongs to, going by the order of its series' rows."""
+    walls = local.walls
+    marked = {walls[row] for row, fold in local.folds.items() if fold == 1}
+    folds = {row: 0 for row in repeated if walls[row] in marked}
+    all_rows = _grouped(table, walls, "series", "horizon")
+    lone: list[int] = []
+    for key, rows in _grouped(table, (row for row in repeated if row not in folds), "series", "horizon").items():
+        reissued = max(Counter(walls[row] for row in rows).values()) > 2
+        direction = 1 if in_order else _direction([walls[row] for row in all_rows[key]])
+        if reissued and not direction:
+            runs = _grouped(table, all_rows[key], "issued_at").values()
+            direction = _direction(*([walls[row] for row in run] for run in runs))
+        for run in _grouped(table, rows, "issued_at").values() if reissued else [rows]:
+            counts, seen = Counter(walls[row] for row in run), Counter[int]()
+            latest: dict[int, int] = {}
+            turned_back: set[int] = set()
+            for row in run[:: direction or 1]:
+                wall, day = walls[row], walls[row] // DAY
+                if counts[wall] > 2 or (counts[wall] == 2 and not direction):
+                    raise table.error(row, _unsettled(local, wall, counts[wall]))
+                if direction and wall < latest.get(day, wall):
+                    turned_back.add(day)
+                folds[row] = seen[wall] if counts[wall] == 2 else int(day in turned_back)
+                if counts[wall] == 1 and day not in turned_back:
+                    lone.append(row)
+                seen[wall] += 1
+                latest[day] = wall
+    if lone:
+        table.notice(
+            lone[0],
+            f"{wall_text(walls[lone[0]])} happens twice in {local.zone} but only once in the file. Took "
+            f"{counted(len(lone), 'such row')} as the first time round. --repeated-hour skip leaves that hour out.",
+        )
+    return folds
+
+
+def _unsettled(local: LocalTimes, wall: int, count: int) -> str:
+    start = f"{wall_text(wall)} happens twice in {local.zone}, and"
+    if count > 2:
+        return (
+            f"{start} {count} rows have it. If they are different series, give --series-col; or --repeated-hour skip."
+        )
+    return (
+        f"{start} the rows are not in time order, so nothing says which is which. Give --repeated-hour in-order "
+        "if the earlier one comes first in the file, or --repeated-hour skip."
+    )
+
+
+def _direction(*runs: list[int]) -> int:
+    """1 if the times run forwards, -1 if backwards, and 0 if they are shuffled."""
+    steps = [later - earlier for walls in runs for earlier, later in pairwise(walls) if later != earlier]
+    forwards = sum(step > 0 for step in steps)
+    if forwards >= 0.75 * len(steps):
+        return 1
+    return -1 if forwards <= 0.25 * len(steps) else 0

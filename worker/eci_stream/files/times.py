@@ -1,0 +1,232 @@
+"""Reads the columns that hold times."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, tzinfo
+
+from eci_stream.files import zones
+from eci_stream.files.clock_changes import LocalTimes, place_beside, place_times
+from eci_stream.files.dates import date_order, midnight
+from eci_stream.files.headers import ROLES
+from eci_stream.files.numbers import MISSING
+from eci_stream.files.options import FileOptions
+from eci_stream.files.periods import PERIOD, ends_period, numbering_of, place_periods
+from eci_stream.files.stamps import DAY, Stamp, parse_stamp, trim_tight_ranges
+from eci_stream.files.table import Table, quoted, text_of
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MS = timedelta(milliseconds=1)
+_NUMBER = re.compile(r"-?[0-9]{1,19}(?:[.,][0-9]+)?")
+_ZERO_CLOCK = re.compile(r"[T ]0?0:00(?::00(?:\.0+)?)?Z?$| 12:00(?::00)? AM$")
+_EPOCH_COUNT = re.compile(r"[0-9]{9,}")
+_DAY_ZERO = re.compile(r"^(1899-12-3[01]|1900-01-01)[T ]")  # The date that a spreadsheet gives a bare time.
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
+
+
+class TimeColumn:
+    """One role's times. `unreadable` lists the rows that hold none, for the caller to drop or refuse."""
+
+    def __init__(self, table: Table, role: str, options: FileOptions) -> None:
+        self._table, self._role, self._options = table, role, options
+        self._title = table.title(role)
+        self._periods: list[str] | None = None
+        self._period_title = ""
+        self.texts = self._joined()
+        self._exact: dict[str, int] = {}
+        self._stamps: dict[str, Stamp] = {}
+        self._parse(list(dict.fromkeys(self.texts)))
+        self.unreadable = [
+            row
+            for row, text in enumerate(self.texts)
+            if (text not in self._exact and text not in self._stamps)
+            or (self._periods and not PERIOD.fullmatch(self._periods[row]))
+        ]
+
+    def _joined(self) -> list[str]:
+        """One text per row, from a date column and whatever columns go with it."""
+        table = self._table
+        parts = [
+            (table.header.names[at], list(map(text_of, table.columns[at]))) for at in table.header.places[self._role]
+        ]
+        if len(parts) >= 3 and all(_mostly(str.isdigit, texts) for _, texts in parts[:3]):
+            parts[:3] = [("", ["-".join(date) for date in zip(*(texts for _, texts in parts[:3]), strict=True)])]
+        if len(parts) == 1 or _mostly(_EPOCH_COUNT.fullmatch, parts[0][1]):
+            return parts[0][1]
+        parts = [(name, [_DAY_ZERO.sub("", text) for text in texts]) for name, texts in parts]
+        parts.sort(key=lambda part: not _mostly(parse_stamp, part[1]))
+        if _mostly(parse_stamp, parts[1][1]):
+            # Both have a date: a start and an end, or a day beside the full time.
+            return next((texts for _, texts in parts[:2] if any(map(_has_clock, texts[:200]))), parts[0][1])
+        dates = [_ZERO_CLOCK.sub("", text) for text in parts[0][1]]
+        if len(parts) == 2 and _mostly(PERIOD.fullmatch, parts[1][1]):
+            self._period_title, self._periods = parts[1]
+            return dates
+        rest = [texts for _, texts in parts[1:]]
+        return [" ".join(cells) if cells[1] else f"{cells[0]} (no time)" for cells in zip(dates, *rest, strict=True)]
+
+    def _parse(self, texts: list[str]) -> None:
+        numbers = {text: float(text.replace(",", ".")) for text in texts if _NUMBER.fullmatch(text)}
+        spelled: dict[str, str] = {}
+        if numbers and not all(map(parse_stamp, numbers)) and 2 * len(numbers) >= len(texts):
+            spelled = self._read_counts(numbers)
+        else:
+            self._exact = {
+                text: int(number) for text, number in numbers.items() if 1e11 < number < 1e13 and len(text) == 13
+            }
+        for text, trimmed in zip(texts, trim_tight_ranges(texts), strict=True):
+            if text in self._exact:
+                continue
+            if trimmed[10:11] == "T" or trimmed[-6:-5] == "+":
+                with suppress(ValueError):
+                    moment = datetime.fromisoformat(trimmed)
+                    if moment.tzinfo:
+                        self._exact[text] = (moment - _EPOCH) // _MS
+                        continue
+            if stamp := parse_stamp(spelled.get(text, trimmed)):
+                self._stamps[text] = stamp
+
+    def _read_counts(self, numbers: dict[str, float]) -> dict[str, str]:
+        """Bare numbers are epoch milliseconds, unless their size shows another unit. Returns those that are local."""
+        typical = sorted(numbers.values())[len(numbers) // 2]
+        first = next(iter(numbers))
+        row, steps = self.texts.index(first), (max(numbers.values()) - min(numbers.values())) / len(numbers)
+        if all(20_000 < number < 80_000 for number in numbers.values()) and steps < 100:
+            self._table.notice(row, f"read times such as {first} as a spreadsheet's count of days.")
+            return {
+                text: str(_SPREADSHEET_EPOCH + timedelta(seconds=round(days * 86_400)))
+                for text, days in numbers.items()
+            }
+        units = (("seconds", 10**9), ("milliseconds", 10**6), ("microseconds", 10**3), ("nanoseconds", 1))
+        unit, nanos = next((unit for unit in units if 3e17 < typical * unit[1] < 5e18), units[1])
+        if unit != "milliseconds" or typical < 3e11:
+            self._table.notice(row, f"read times such as {first} as {unit} since 1970-01-01 UTC.")
+        for text, number in numbers.items():
+            ms = (int(text) if text.isdigit() else round(number * 1000) / 1000) * nanos // 10**6
+            if abs(ms) < 1e14:
+                self._exact[text] = int(ms)
+        return {}
+
+    def refuse(self, row: int) -> Exception:
+        what = "is empty" if self.texts[row].lower() in MISSING else f"has {quoted(self.texts[row])}, which is no time"
+        if self._periods and self.texts[row] in self._stamps:
+            what = f"has {quoted(self._periods[row])}, which is no hour or period"
+        hint = " For a date and a time in two columns, give --time-col twice." if self._role == "time" else ""
+        return self._table.error(
+            row,
+            f"the column {self._title!r} {what}. Write it as 2026-03-01T12:30:00Z, "
+            f"or name another column with {ROLES[self._role][0]}.{hint}",
+        )
+
+    def instants(self, skipped: set[int], times: list[int | None] | None = None) -> list[int | None]:
+        """Each row's instant, or None. `times` is the time column, when this is the issue or observation time."""
+        if not self._stamps:
+            return [None if row in skipped else self._exact.get(text) for row, text in enumerate(self.texts)]
+        stamps = [None if row in skipped else self._stamps.get(text) for row, text in enumerate(self.texts)]
+        order = date_order(self._table, stamps, self._options)
+        placed: dict[int, int] = {}
+        walls: dict[int, int] = {}
+        folds: dict[int, int] = {}
+        given = zones.zone_named(self._options.tz) if self._options.tz else None
+        disagreeing: list[int] = []
+        for row, stamp in enumerate(stamps):
+            if stamp is None:
+                continue
+            day = midnight(stamp.date, order)
+            if day is None:
+                how = (
+                    "" if stamp.date.order else f" in the order {order}, as the others are. --date-order sets the order"
+                )
+                raise self._table.error(row, f"{quoted(self.texts[row])} is not a date{how}.")
+            wall, offset = day + (stamp.clock.ms or 0), stamp.clock.offset
+            if offset is None and stamp.clock.zone_name:
+                offset = self._named_offset(row, stamp.clock.zone_name, wall, given)
+                if offset is None and stamp.clock.zone_name in zones.OFFSET_OF_ABBREVIATION:
+                    disagreeing.append(row)
+            if offset is not None:
+                placed[row] = wall - offset
+            else:
+                walls[row] = wall
+                if stamp.clock.fold is not None:
+                    folds[row] = stamp.clock.fold
+        if disagreeing:
+            self._table.notice(
+                disagreeing[0],
+                f"read {quoted(self.texts[disagreeing[0]])} as the clocks in {given} showed it, though they were on "
+                "another offset then. If the file ignores summer time, give --tz a fixed offset.",
+            )
+        if walls:
+            placed |= self._place(walls, folds, given, times)
+        return [
+            None if row in skipped else placed.get(row, self._exact.get(text)) for row, text in enumerate(self.texts)
+        ]
+
+    def _named_offset(self, row: int, name: str, wall: int, given: tzinfo | None) -> int | None:
+        """The offset that an abbreviation such as EDT stands for; None leaves the time to --tz."""
+        if given and name in (names := zones.abbreviations_at(given, wall)):
+            return zones.offsets_at(given, wall)[names.index(name)]
+        if name not in zones.ZONE_OF_ABBREVIATION:
+            raise self._table.error(
+                row, f"{name} in {quoted(self.texts[row])} is not a known time zone. Give --tz the zone that uses it."
+            )
+        offset = zones.OFFSET_OF_ABBREVIATION.get(name)
+        if offset is None:
+            return None
+        usual = zones.zone_named(zones.ZONE_OF_ABBREVIATION[name])
+        if offset in (*zones.offsets_at(usual, wall), *zones.offsets_at(usual, wall - 1)):
+            return offset
+        # CET in July is either a fixed offset or a loose name for local time.
+        if given is None:
+            raise self._table.error(
+                row,
+                f"{quoted(self.texts[row])} says {name} at a time of year when clocks do not show it. Give "
+                f"--tz {usual} if it follows the clocks, or --tz=UTC{offset // 3_600_000:+} if it does not.",
+            )
+        return None if zones.offsets_at(given, wall) == zones.offsets_at(usual, wall) else offset
+
+    def _place(
+        self, walls: dict[int, int], folds: dict[int, int], given: tzinfo | None, times: list[int | None] | None
+    ) -> dict[int, int]:
+        zone = self._zone(walls, given)
+        ending = ends_period(self._title) or any(stamp.clock.ms == DAY for stamp in self._stamps.values())
+        placed: dict[int, int] = {}
+        if self._periods:
+            found = {row: period for row in walls if (period := PERIOD.fullmatch(self._periods[row]))}
+            numbers = {row: int(period[1]) for row, period in found.items()}
+            folds = {row: int(period[2].lower() != "a") for row, period in found.items() if period[2]}
+            numbering = numbering_of(self._table, set(numbers.values()), self._period_title)
+            walls, placed = place_periods(numbering, walls, numbers, zone)
+            ending = numbering.ending
+        local = LocalTimes(zone, walls, folds, ending)
+        if times is None:
+            return placed | place_times(self._table, local, self._options.repeated_hour)
+        # In doubt, a forecast was made early and a label came late, so that no interval knows too much.
+        return place_beside(local, times, cautious_fold=int(self._role == "observed_at"))
+
+    def _zone(self, walls: dict[int, int], given: tzinfo | None) -> tzinfo:
+        row = next(iter(walls))
+        if stated := zones.zone_in_header(self._title):
+            if given and zones.offsets_at(given, walls[row]) != zones.offsets_at(stated, walls[row]):
+                self._table.notice(None, f"read {self._title!r} in {stated}, as its header says, and not in {given}.")
+            return stated
+        if given:
+            return given
+        if not (self._periods or self._exact or any(stamp.clock.ms for stamp in self._stamps.values())):
+            shown = quoted(self.texts[row])
+            self._table.notice(row, f"read dates such as {shown} as midnight UTC. --tz sets a zone.")
+            return UTC
+        raise self._table.error(
+            row,
+            f"{quoted(self.texts[row])} in the column {self._title!r} has no UTC offset. Name its zone with --tz, "
+            f"such as --tz {zones.example_zone(self._title)} or --tz UTC.",
+        )
+
+
+def _has_clock(text: str) -> bool:
+    stamp = parse_stamp(text)
+    return stamp is not None and (bool(stamp.clock.ms) or stamp.clock.offset is not None)
+
+
+def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
+    sample = [text for text in texts[:200] if text]
+    return bool(sample) and 2 * sum(bool(test(text)) for text in sample) >= len(sample)
