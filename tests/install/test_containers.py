@@ -1,12 +1,13 @@
 """What can be checked of the container files without a Docker engine."""
 
+import json
 import os
 import re
-import subprocess
-import sys
+from importlib.metadata import distribution
 from pathlib import Path
 
 import click
+import jsonschema
 import pytest
 import yaml
 
@@ -19,15 +20,13 @@ COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]
 
 
-def follows_the_schema(path):
-    command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", path]
-    return subprocess.run(command).returncode == 0
-
-
-def test_the_compose_file_follows_the_schema(tmp_path):
-    assert follows_the_schema(ROOT / "docker-compose.yml")
-    (tmp_path / "misspelt.yml").write_text(yaml.safe_dump(COMPOSE).replace("healthcheck", "health_check"))
-    assert not follows_the_schema(tmp_path / "misspelt.yml")
+def test_the_compose_file_follows_the_schema():
+    # Only its copy of the schema is used: its command needs a newer click than Faust allows.
+    vendored = distribution("check-jsonschema").locate_file("check_jsonschema/builtin_schemas/vendor/compose-spec.json")
+    schema = json.loads(vendored.read_text(encoding="utf-8"))
+    jsonschema.validate(COMPOSE, schema)
+    with pytest.raises(jsonschema.ValidationError, match="health_check"):
+        jsonschema.validate(json.loads(json.dumps(COMPOSE).replace("healthcheck", "health_check")), schema)
 
 
 @pytest.mark.parametrize("name", ["kafka", "postgres", "worker", "dashboard"])

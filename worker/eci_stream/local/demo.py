@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from kafka import KafkaAdminClient
+from kafka.errors import KafkaError
 
 from eci_stream.audit import positions
 from eci_stream.audit.database import connected
@@ -100,7 +101,12 @@ class Demo:
     def _events_processed(self, admin: KafkaAdminClient) -> int:
         """The topics are new and hold one event per offset, so the committed offsets count events."""
         inputs = (self.settings.topics.forecasts, self.settings.topics.labels)
-        committed = admin.list_group_offsets(self.settings.group)[self.settings.group]
+        try:
+            committed = admin.list_group_offsets(self.settings.group)[self.settings.group]
+        except KafkaError as error:
+            if error.retriable:  # A new broker sets up its group coordinator on first use.
+                return 0
+            raise
         return sum(max(position.offset, 0) for partition, position in committed.items() if partition.topic in inputs)
 
     def _records_audited(self, ends: dict[positions.Source, int]) -> int:
