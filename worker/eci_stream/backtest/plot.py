@@ -57,7 +57,7 @@ def save_plot(comparison: Comparison, path: Path) -> None:
     level = comparison.levels[-1]
     name, rows = _largest_track(comparison)
     times = np.array([comparison.forecasts[row][3] for row in rows], dtype="datetime64[ms]")
-    span = max(min(len(rows) // 4, 100), len(rows) // 20, 1)
+    span = max(min(len(rows) // 4, 100), int(float(f"{len(rows) / 20:.1g}")), 1)
     in_track = np.isin(np.arange(len(comparison.scored)), rows)
     ranked = sorted(comparison.backtests, key=lambda backtest: backtest.score(level, in_track).winkler)
     with matplotlib.rc_context(_STYLE):
@@ -69,7 +69,8 @@ def save_plot(comparison: Comparison, path: Path) -> None:
             lower, upper = (bounds[rows] for bounds in backtest.bounds(level))
             actual = backtest.actual[rows]
             covered = (lower <= actual) & (actual <= upper)
-            _draw_band(left, limits, *(column[-_SHOWN:] for column in (times, lower, upper, actual, covered)))
+            last = slice(-_SHOWN, None)
+            _draw_band(left, limits, times[last], lower[last], upper[last], actual[last], covered[last])
             lowest_coverage = min(lowest_coverage, _draw_coverage(right, times, covered, span, level))
             score = backtest.score(level, in_track)
             left.set_title(backtest.calibration.method, fontweight="bold")
@@ -108,6 +109,7 @@ def _draw_band(
     panel.plot(times, actual, color=_INK, linewidth=0.8, label="actual")
     panel.plot(times[~covered], actual[~covered], "o", color=_MISS, markersize=2.8, label="miss")
     panel.set_ylim(low, high)
+    panel.yaxis.set_major_formatter("{x:,.10g}")
     panel.margins(x=0.005)
 
 

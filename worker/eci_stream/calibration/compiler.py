@@ -25,6 +25,6 @@ def compile_to_ir(function: Callable[..., int], signature: str) -> tuple[str, st
 
     while _unregistered:
         # These allocate nothing, so they need no reference counts, which would cost more than their arithmetic.
-        register_jitable(error_model="numpy", _nrt=False)(_unregistered.pop())  # type: ignore[no-untyped-call]
-    callback = numba.cfunc(signature, error_model="numpy")(function)  # type: ignore[no-untyped-call]
+        register_jitable(error_model="numpy", _nrt=False)(_unregistered.pop())
+    callback = numba.cfunc(signature, error_model="numpy")(function)
     return callback.inspect_llvm(), callback.native_name

@@ -4,7 +4,7 @@ import math
 from types import ModuleType
 from typing import Any
 
-from numba import carray
+from numba import carray  # type: ignore[attr-defined]
 
 from eci_stream.calibration import paper
 from eci_stream.calibration.columns import (

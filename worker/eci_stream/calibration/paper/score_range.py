@@ -14,7 +14,7 @@ def size(window: int) -> int:
 def push(memory: Floats, window: int, labels: float, score: float) -> float:
     """Take in a score, and return the range of the window before it."""
     lowest, highest = memory[_LOWEST], memory[_HIGHEST]
-    before = highest - lowest
+    before: float = highest - lowest
     slot = _RING + int(labels) % window
     evicted = memory[slot]
     memory[slot] = score

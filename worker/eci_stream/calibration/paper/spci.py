@@ -92,7 +92,7 @@ def _describe(memory: Floats, features: Floats, score: float, averaging: float) 
     for lag in range(_LAGS - 1, 0, -1):
         memory[_RECENT_SCORES + lag] = memory[_RECENT_SCORES + lag - 1]
     memory[_RECENT_SCORES] = score
-    scale = memory[_SCALE]
+    scale: float = memory[_SCALE]
     features[0] = 1.0
     for i in range(1, _FEATURES):
         ratio = memory[_RECENT_SIZE + i - 1] / scale if scale > 0 else 0.0

@@ -1,0 +1,208 @@
+import csv
+import doctest
+import math
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from eci_stream import Calibration, InputError, replay
+from eci_stream.backtest.direct import run_directly
+from eci_stream.backtest.table import table_of
+from eci_stream.calibration.spec import METHODS
+from tests.support.commands import eci
+
+ROOT = Path(__file__).parents[2]
+HOUR = 3_600_000
+OGD = Calibration("ogd", rate=1)
+
+
+def assert_same(first, second):
+    for name in ("lower", "upper", "calibrated", "labels_seen", "actual"):
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)
+
+
+def through_the_engine(columns, calibration):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("eci_stream.backtest.replay.run_directly", lambda *_: None)
+        return replay(columns, calibration)
+
+
+def goes_directly(columns, calibration):
+    return run_directly(table_of(None, columns), calibration) is not None
+
+
+def history(seed, rows, gaps):
+    random = np.random.default_rng(seed)
+    forecast = 10 + random.random(rows)
+    columns = {
+        "time": random.choice([HOUR, HOUR, 5 * HOUR, 400 * HOUR], rows).cumsum(),
+        "forecast": forecast,
+        "actual": forecast + 5 * random.standard_normal(rows),
+    }
+    for name in ("forecast", "actual"):
+        columns[name][random.random(rows) < gaps] = np.nan
+    return columns
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_direct_route_equals_the_engine_for_every_method(method):
+    columns = history(0, 5000, gaps=0.05)
+    columns |= {"issued_at": columns["time"] - 24 * HOUR, "observed_at": columns["time"] + HOUR}
+    columns |= {"forecast_lower": columns["forecast"] - 1, "forecast_upper": columns["forecast"] + 2}
+    calibration = Calibration(method, levels=[0.5, 0.9], floor=0)
+    assert goes_directly(columns, calibration)
+    assert_same(replay(columns, calibration), through_the_engine(columns, calibration))
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(
+    seed=st.integers(0, 1000),
+    rows=st.integers(0, 200),
+    gaps=st.sampled_from([0, 0.2, 0.95]),
+    lead=st.sampled_from([None, -2, 0, 1, 30, 2000]),
+    lag=st.sampled_from([None, -3, 0, 30, 2000]),
+    daily=st.booleans(),
+    log=st.booleans(),
+)
+def test_the_direct_route_equals_the_engine_on_any_schedule(seed, rows, gaps, lead, lag, daily, log):
+    columns = history(seed, rows, gaps)
+    clock = columns["time"] // (24 * HOUR) * (24 * HOUR) if daily else columns["time"]
+    if lead is not None:
+        columns["issued_at"] = clock - lead * HOUR
+    if lag is not None:
+        columns["observed_at"] = clock + lag * HOUR
+    calibration = Calibration("eci", window=10, log=log)
+    assert_same(replay(columns, calibration), through_the_engine(columns, calibration))
+
+
+@pytest.mark.parametrize(
+    "name", ["paper/amzn_ar", "feeds/load_california", "shapes/revised_forecasts", "shapes/operator_band"]
+)
+def test_a_data_frame_gives_the_bounds_of_eci_replay(shared_data, tmp_path, name):
+    frame = pd.read_csv(shared_data / f"{name}.csv", nrows=3000)
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    eci("replay", tmp_path / "in.csv", "--out", tmp_path / "out.csv")
+    with (tmp_path / "out.csv").open() as file:
+        expected = {
+            (row["time"], float(row["forecast"]), float(row["lower"] or "-inf"), float(row["upper"] or "inf"))
+            for row in csv.DictReader(file)
+        }
+    frame["lower"], frame["upper"] = replay(frame).bounds()
+    issued = frame.dropna(subset="forecast")[["time", "forecast", "lower", "upper"]]
+    assert set(issued.itertuples(index=False, name=None)) == expected
+
+
+def test_the_operators_band_comes_out_at_its_level(shared_data):
+    frame = pd.read_csv(shared_data / "shapes/operator_band.csv")
+    assert frame.actual.between(frame.forecast_lower, frame.forecast_upper).mean() < 0.75
+    for calibration in (Calibration(levels=[0.8]), Calibration("eci", levels=[0.8], rate=5, fixed_step=True)):
+        assert replay(frame, calibration).score().coverage == pytest.approx(0.8, abs=0.01)
+
+
+def test_series_and_horizons_are_calibrated_apart_whatever_the_row_order():
+    parts = []
+    for seed, series in enumerate("ab"):
+        frame = pd.DataFrame(history(seed, 150, gaps=0.1)).assign(series=series)
+        parts += [frame.assign(horizon=horizon, forecast=frame.forecast + horizon) for horizon in (1, 2)]
+    together = pd.concat(parts, ignore_index=True)
+    shuffled = together.sample(frac=1, random_state=0)
+    expected = np.concatenate([replay(part, OGD).upper for part in parts])
+    np.testing.assert_array_equal(replay(shuffled, OGD).upper, expected[shuffled.index])
+
+
+def test_a_repeated_row_gets_the_same_interval_and_is_learned_once():
+    result = replay(time=[0, 1, 1, 2], forecast=[0, 0, 0, 0], actual=[5, 5, 5, 5], calibration=OGD)
+    assert result.labels_seen.tolist() == [0, 1, 1, 2]
+
+
+def test_a_label_may_stand_on_a_row_of_its_own():
+    result = replay(time=[0, 0], forecast=[1, None], actual=[None, 5], calibration=OGD)
+    assert result.score(rows=slice(None)).misses == 1
+
+
+def test_every_kind_of_table_and_time_gives_the_same_result():
+    columns = history(0, 200, gaps=0.1)
+    frame = pd.DataFrame(columns).assign(time=pd.to_datetime(columns["time"], unit="ms", utc=True))
+    zoned = frame.assign(time=frame.time.dt.tz_convert("Australia/Sydney"))
+    expected = replay(**columns)
+    for table in (
+        frame,
+        zoned,
+        zoned.set_index("time"),
+        zoned.assign(time=zoned.time.map(pd.Timestamp.isoformat)),
+        frame.assign(time=frame.time.dt.tz_localize(None)),
+        frame.convert_dtypes(),
+        pa.Table.from_pandas(zoned),
+        zoned.to_dict("list"),
+    ):
+        assert_same(replay(table), expected)
+    assert_same(replay(frame.rename(columns={"actual": "y"}), actual=frame.actual), expected)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"actual": None}, "There is no actual"),
+        ({"actual": [1]}, "forecast has 2 values, but actual has 1"),
+        ({"actual": [[1], [2]]}, "one dimension"),
+        ({"actual": [1, math.inf]}, "Row 1, actual: .* finite"),
+        ({"forecast": [1, "x"]}, "Row 1: forecast 'x'"),
+        ({"forecast": [1, 0], "calibration": OGD.override(log=True)}, "Row 1, forecast: .* log scale"),
+        ({"forecast_lower": [0, 0]}, "Row 0, forecast: .* both ends"),
+        ({"time": ["2026-01-01", "soon"]}, "Row 1: time 'soon'"),
+        ({"time": [0, None]}, "Row 1 has no time"),
+        ({"time": [0, 10**17]}, "Row 1, .* outside the years"),
+        ({"series": ["a", None]}, "Row 1, .* empty"),
+        ({"issued_at": [0, 1]}, "Pass time"),
+        ({"frame": [1, 2]}, "Pass arrays by name"),
+    ],
+)
+def test_bad_input_names_its_row_and_cause(changes, message):
+    with pytest.raises(InputError, match=message):
+        replay(**{"forecast": [1, 2], "actual": [1, 2], "calibration": OGD} | changes)
+
+
+def test_scores_match_a_calculation_by_hand():
+    # The intervals are [0, 0], [0.05, 0.95] and [-0.9, 0.9]: a miss of 3, a miss of 0.05, and a hit.
+    result = replay(forecast=[0, 0, 0, 0, None], actual=[3, 0, 0, None, 1], calibration=OGD)
+    score = result.score(rows=slice(None))
+    assert (score.n, score.misses, score.unbounded) == (3, 2, 0)
+    assert (score.coverage, score.mean_width, score.median_width) == pytest.approx((1 / 3, 0.9, 0.9))
+    assert score.winkler == pytest.approx((2.7 + 20 * 3.05) / 3)
+    assert result.score().n == 0 and math.isnan(result.score().coverage)
+
+
+@pytest.mark.parametrize(("sides", "sign"), [("upper", 1), ("lower", -1)])
+def test_one_bound_is_scored_by_its_quantile_loss(sides, sign):
+    # A miss by 3, then a hit with 0.9 to spare.
+    result = replay(forecast=[0, 0], actual=[3 * sign, 0], calibration=OGD.override(sides=sides))
+    assert result.score(rows=slice(None)).winkler == pytest.approx((0.9 * 3 + 0.1 * 0.9) / 2 / 0.1)
+
+
+def test_the_example_runs_without_a_data_frame_library():
+    script = "import runpy, sys; runpy.run_path(sys.argv[1]); assert 'pandas' not in sys.modules"
+    command = [sys.executable, "-c", script, ROOT / "examples/calibrate.py"]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "same interval: True" in output
+    assert [float(share) for share in re.findall(r"covered ([\d.]+)%", output)] == pytest.approx([80, 95], abs=2)
+
+
+@pytest.mark.parametrize("module", ["calibration.spec", "calibration.calibrator", "backtest.replay"])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(__import__(f"eci_stream.{module}", fromlist=["_"]))
+    assert attempted and not failed
+
+
+def test_the_manuals_examples_run():
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+    scope = {}
+    exec("\n".join(blocks), scope)
+    assert scope["backtest"].score(0.95).coverage == pytest.approx(0.95, abs=0.02)

@@ -1,0 +1,124 @@
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from eci_stream import Calibration, replay
+from eci_stream.calibration.spec import METHODS
+from eci_stream.cli import main
+
+
+def feed(rows=400, series="load", scale=100.0):
+    random = np.random.default_rng(0)
+    time = pd.date_range("2026-01-01", periods=rows, freq="h", tz="UTC")
+    actual = np.round(scale * (10 + random.standard_normal(rows)), 2)
+    return pd.DataFrame({"series": series, "time": time, "forecast": 10 * scale, "actual": actual})
+
+
+@pytest.fixture
+def compare(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(frame, *args, exit_code=0):
+        frame.to_csv("feed.csv", index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
+        result = CliRunner().invoke(main, ["compare", "feed.csv", *args], catch_exceptions=False)
+        assert result.exit_code == exit_code, result.output
+        return json.loads(result.stdout) if "--json" in args else result.output
+
+    return run
+
+
+def test_the_table_ranks_every_method(compare):
+    header, *rows = compare(feed()).split("\n\n")[0].splitlines()
+    assert all(column in header for column in ("coverage", "mean width", "Winkler"))
+    assert sorted(row.split()[0] for row in rows) == sorted(METHODS)
+    scores = [float(row.split()[6].replace(",", "")) for row in rows]
+    assert scores == sorted(scores)
+
+
+def test_every_method_is_scored_on_the_same_intervals(compare):
+    options = "--method eci --method eci-auto --rate 0.05 --window 250 --level 0.8 --level 0.9 --json"
+    report = compare(feed(), *options.split())
+    assert len(report["methods"]) == 4
+    for row in report["methods"]:
+        tuning = {"rate": 0.05, "window": 250} if row["method"] == "eci" else {}
+        backtest = replay(feed(), Calibration(row["method"], levels=[0.8, 0.9], **tuning))
+        score = backtest.score(row["level"], rows=slice(250, None))
+        assert (row["n"], row["coverage"], row["winkler"]) == (150, score.coverage, score.winkler)
+
+
+def test_an_infinite_width_is_null_in_json(compare):
+    (row,) = compare(feed(), "--method", "aci", "--level", "0.999", "--json")["methods"]
+    assert (row["mean_width"], row["winkler"], row["unbounded"]) == (None, None, 300)
+
+
+def test_tuning_finds_a_rate_in_the_series_units(compare):
+    (default,), (tuned,) = (
+        compare(feed(scale=1e4), "--method", "ogd", "--json", *more)["methods"] for more in ([], ["--tune"])
+    )
+    assert default["coverage"] < 0.1 and tuned["coverage"] > 0.85
+    assert tuned["rate"] > 100 and tuned["winkler"] < default["winkler"] / 2
+
+
+def test_series_rules_keep_their_limits(compare, tmp_path):
+    (tmp_path / "eci.toml").write_text('[series."lo*"]\nmethod = "ogd"\nfloor = 990\ncap = 1010\n')
+    (row,) = compare(feed(), "--method", "eci", "--json")["methods"]
+    assert row["method"] == "eci" and row["mean_width"] <= 20
+
+
+def test_series_and_horizons_can_be_picked(compare):
+    frame = pd.concat(feed(series=name).assign(horizon=horizon) for name in ("a", "b") for horizon in (1, 2))
+    assert "2 series are pooled" in compare(frame, "--method", "eci")
+    assert compare(frame, "--method", "eci", "--only", "a*", "--horizon", "2", "--json")["intervals"] == 400
+
+
+def test_rejected_events_are_counted_and_the_rest_compared(compare):
+    frame = feed()
+    frame.loc[200, "forecast"] = 1e40
+    output = compare(frame, "--method", "eci")
+    assert "Rejected events: 1. The first, on line 202" in output and "299 of 400" in output
+
+
+def test_the_plot_shows_each_method_and_keeps_a_name_as_text(compare, tmp_path):
+    compare(feed(series=r"$\bad{<b>$"), "--method", "eci", "--method", "aci", "--plot", "out.svg")
+    picture = (tmp_path / "out.svg").read_text()
+    assert all(text in picture for text in ("<!-- eci -->", "<!-- aci -->", "rolling coverage", r"$\bad{"))
+    assert "<b>" not in picture
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+def test_a_tiny_file_is_compared_and_plotted(compare, tmp_path, rows):
+    assert "warming ones included" in compare(feed(rows), "--method", "eci-auto", "--plot", "out.png")
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_missing_plot_library_says_what_to_install(compare, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "eci-stream[plot]" in compare(feed(), "--plot", "out.png", exit_code=1)
+    assert "Winkler" in compare(feed(), "--method", "eci")
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ("--method spcy", "Did you mean 'spci'"),
+        ("--level 90", "write 0.9"),
+        ("--rate -1", "above 0"),
+        ("--tune --rate 1", "leave out --rate"),
+        ("--only wind", "No series matches"),
+        ("--horizon 3", "No forecast has"),
+        ("--plot out.txt", ".png"),
+        ("--plot missing/out.png", "no folder"),
+    ],
+)
+def test_bad_usage_exits_with_2(compare, args, message):
+    assert message in compare(feed(), *args.split(), exit_code=2)
+
+
+def test_a_file_with_no_matching_actuals_says_so(compare):
+    frame = feed(10)
+    frame.loc[:4, "forecast"] = frame.loc[5:, "actual"] = np.nan
+    assert "nothing to score" in compare(frame, "--method", "eci", exit_code=2)
