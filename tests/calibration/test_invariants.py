@@ -143,7 +143,9 @@ def test_coverage_returns_after_a_20_sigma_jump(base):
     actual = noise(9000) + 20 * (np.arange(9000) >= 2000)
     lower, upper = bounds_for(base, 0.0, actual)
     assert_well_formed(lower, upper)
-    assert coverage(lower[-1500:], upper[-1500:], actual[-1500:]) == pytest.approx(0.9, abs=0.04)
+    # A step that has decayed takes far longer to draw in the side that the series has left.
+    most = 0.96 if base.method == "decay-ogd" else 0.92
+    assert 0.88 <= coverage(lower[-1500:], upper[-1500:], actual[-1500:]) <= most
 
 
 @pytest.mark.parametrize("method", [method for method in METHODS if method not in ("eci-auto", "aci")])

@@ -42,6 +42,15 @@ class Comparison:
     def levels(self) -> Sequence[float]:
         return self.backtests[0].calibration.levels
 
+    def tracks(self) -> list[tuple[str, str | None]]:
+        """Each row's series and horizon."""
+        return [
+            (series, None if horizon is None else str(horizon)) for _, _, series, _, _, horizon, *_ in self.forecasts
+        ]
+
+    def times(self) -> NDArray[np.datetime64]:
+        return np.array([time for _, _, _, time, *_ in self.forecasts], dtype="datetime64[ms]")
+
     def ranking(self, level: float) -> list[tuple[Backtest, Score]]:
         """The methods by Winkler score, best first."""
         scores = [(backtest, backtest.score(level, self.scored)) for backtest in self.backtests]
@@ -70,7 +79,7 @@ def compare(
 
     labelled = ~np.isnan(joined.actual)
     if not labelled.any():
-        cause = f" The first rejected event: {joined.refusals[0][2]}" if joined.refusals else ""
+        cause = "".join(f" The first rejected event: {message}" for _, _, message in joined.refusals[:1])
         raise InputError(
             f"No forecast has an actual for the same series and time, so there is nothing to score.{cause}"
         )
@@ -80,7 +89,7 @@ def compare(
         scored = labelled
 
     if tune:
-        errors = np.abs(joined.actual - [event[4] for event in joined.forecasts])[scored]
+        errors = np.abs(joined.actual - [value for _, _, _, _, value, *_ in joined.forecasts])[scored]
         typical_error = float(np.median(errors[errors > 0])) if errors.any() else 1.0
         for index, contestant in enumerate(contestants):
             progress(len(contestants) + index)

@@ -1,6 +1,7 @@
 """The picture of a comparison: a row per method, with its latest bands beside its rolling coverage."""
 
 from collections import Counter
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -55,10 +56,11 @@ def save_plot(comparison: Comparison, path: Path) -> None:
     from matplotlib.figure import Figure
 
     level = comparison.levels[-1]
-    name, rows = _largest_track(comparison)
-    times = np.array([comparison.forecasts[row][3] for row in rows], dtype="datetime64[ms]")
+    name, in_track = _largest_track(comparison)
+    times = comparison.times()
+    rows = np.flatnonzero(in_track)[np.argsort(times[in_track], kind="stable")]
+    times = times[rows]
     span = max(min(len(rows) // 4, 100), int(float(f"{len(rows) / 20:.1g}")), 1)
-    in_track = np.isin(np.arange(len(comparison.scored)), rows)
     ranked = sorted(comparison.backtests, key=lambda backtest: backtest.score(level, in_track).winkler)
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(13, 1.0 + 1.35 * max(len(ranked), 2)), layout="constrained")
@@ -81,15 +83,12 @@ def save_plot(comparison: Comparison, path: Path) -> None:
         figure.savefig(path, dpi=130)
 
 
-def _largest_track(comparison: Comparison) -> tuple[str, NDArray[np.intp]]:
-    """Its name, and its scored rows in time order."""
-    forecasts = comparison.forecasts
-    tracks = {row: (forecasts[row][2], forecasts[row][5]) for row in np.flatnonzero(comparison.scored).tolist()}
-    ((series, horizon), _), *_ = Counter(tracks.values()).most_common(1)
-    rows = sorted(
-        (row for row, track in tracks.items() if track == (series, horizon)), key=lambda row: forecasts[row][3]
-    )
-    return (series[:80] if horizon is None else f"{series[:60]}, horizon {str(horizon)[:20]}"), np.array(rows)
+def _largest_track(comparison: Comparison) -> tuple[str, NDArray[np.bool_]]:
+    """Its name, and a mask of its scored rows."""
+    tracks = comparison.tracks()
+    (((series, horizon), _),) = Counter(compress(tracks, comparison.scored)).most_common(1)
+    name = series[:80] if horizon is None else f"{series[:60]}, horizon {horizon[:20]}"
+    return name, comparison.scored & np.array([track == (series, horizon) for track in tracks])
 
 
 def _value_limits(ranked: list[Backtest], level: float, rows: NDArray[np.intp]) -> tuple[float, float]:

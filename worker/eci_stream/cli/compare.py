@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from eci_stream.backtest.compare import Comparison
     from eci_stream.engine.events import Event
 
+_HORIZON = 5  # Its place in an event.
+
 
 @click.command("compare")
 @click.argument("file", type=Path)
@@ -62,10 +64,8 @@ def command(
         comparison = compare(events, settings.policy(), contestants, tune, progress)
 
     if comparison.refusals:
-        event, _, message = comparison.refusals[0]
-        click.echo(
-            f"Rejected events: {len(comparison.refusals):,}. The first, on line {event[-1]}: {message}", err=True
-        )
+        (*_, line), _, message = comparison.refusals[0]
+        click.echo(f"Rejected events: {len(comparison.refusals):,}. The first, on line {line}: {message}", err=True)
     click.echo(json.dumps(_report(comparison, tune), indent=2) if as_json else _table(comparison, tune))
     if plot:
         save_plot(comparison, plot)
@@ -82,7 +82,7 @@ def _selected(events: "list[Event]", glob: str | None, horizon: str | None) -> "
         if not events:
             raise InputError(f"No series matches --only {glob!r}.")
     if horizon is not None:
-        events = [event for event in events if event[KIND] != FORECAST or str(event[5]) == horizon]
+        events = [event for event in events if event[KIND] != FORECAST or str(event[_HORIZON]) == horizon]
         if not any(event[KIND] == FORECAST for event in events):
             raise InputError(f"No forecast has --horizon {horizon!r}.")
     return events
@@ -110,7 +110,7 @@ def _table(comparison: "Comparison", tuned: bool) -> str:
     table = [["method", "rate", "level", "coverage", "mean width", "median width", "Winkler", "vs best", "unbounded"]]
     for level in comparison.levels:
         ranking = comparison.ranking(level)
-        best = ranking[0][1].winkler
+        best = min(score.winkler for _, score in ranking)
         table += [
             [
                 backtest.calibration.method,
@@ -134,7 +134,7 @@ def _notes(comparison: "Comparison", tuned: bool) -> list[str]:
         notes = [f"Scored on {counts}, warming ones included: the file is too short for every method to warm up."]
     else:
         notes = [f"Scored on {counts}: those with an actual, once every method is warm. Lower Winkler is better."]
-    if (series := len({event[2] for event in comparison.forecasts})) > 1:
+    if (series := len({name for name, _ in comparison.tracks()})) > 1:
         notes.append(f"{series:,} series are pooled, so the largest weigh most; --only GLOB picks some.")
     if tuned:
         notes.append("Each rate was chosen in hindsight, which a live feed cannot do.")
