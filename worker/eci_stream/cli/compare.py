@@ -12,6 +12,7 @@ import click
 from eci_stream.calibration.spec import METHODS, Calibration
 from eci_stream.cli.file_options import file_options, file_options_from
 from eci_stream.cli.options import config_option, json_option, settings_from
+from eci_stream.cli.printable import printable
 from eci_stream.errors import InputError
 
 if TYPE_CHECKING:
@@ -82,9 +83,11 @@ def _selected(events: "list[Event]", glob: str | None, horizon: str | None) -> "
         if not events:
             raise InputError(f"No series matches --only {glob!r}.")
     if horizon is not None:
+        found = {str(event[_HORIZON]) for event in events if event[_HORIZON] is not None}
+        if horizon not in found:
+            listed = printable(", ".join(sorted(found)[:20])) or "none"
+            raise InputError(f"No forecast has --horizon {horizon!r}. The file's horizons: {listed}.")
         events = [event for event in events if event[KIND] != FORECAST or str(event[_HORIZON]) == horizon]
-        if not any(event[KIND] == FORECAST for event in events):
-            raise InputError(f"No forecast has --horizon {horizon!r}.")
     return events
 
 
