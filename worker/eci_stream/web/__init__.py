@@ -1,0 +1,1 @@
+"""The dashboard: a read-only web view of the audit."""

@@ -1,0 +1,108 @@
+"""The JSON routes. They are private to the page, and may change in any release."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any
+
+import orjson
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from sqlalchemy import text
+
+from eci_stream.web.band import read_band
+from eci_stream.web.problems import Problem
+from eci_stream.web.ranking import STATES, Ranking
+from eci_stream.web.reader import Reader
+from eci_stream.web.summary import read_summary
+from eci_stream.web.tracks import Track, list_tracks
+
+_Query = Mapping[str, str]
+
+_EARLIEST, _LATEST = -62_135_596_800_000, 253_402_300_799_999  # the years 1 to 9999
+_PROBE = text("SELECT FROM eci.coverage LIMIT 0")
+
+
+class Api:
+    def __init__(self, reader: Reader, app: str, zone: str) -> None:
+        self._reader = reader
+        self._app = app
+        self._zone = zone
+        self._ranking = Ranking(reader, app)
+
+    def routes(self) -> list[web.RouteDef]:
+        answers = {"overview": self._overview, "tracks": self._tracks, "summary": self._summary, "band": self._band}
+        return [
+            *(web.get(f"/api/{name}", self._as_json(answer)) for name, answer in answers.items()),
+            web.get("/healthz", self._alive),
+            web.get("/readyz", self._ready),
+        ]
+
+    def _as_json(self, answer: Callable[[_Query], Awaitable[dict[str, Any]]]) -> Handler:
+        async def handle(request: web.Request) -> web.Response:
+            try:
+                status, body = 200, await answer(request.query)
+            except Problem as problem:
+                status, body = problem.status, {"problem": problem.kind, "message": str(problem)}
+            encoded = orjson.dumps({"app": self._app, "zone": self._zone, **body})
+            return web.Response(status=status, body=encoded, content_type="application/json")
+
+        return handle
+
+    async def _overview(self, query: _Query) -> dict[str, Any]:
+        state = query.get("light")
+        if state is not None and state not in STATES:
+            raise Problem("bad_request", f"`light` must be one of {', '.join(STATES)}.")
+        return await self._ranking.page(_text(query, "search"), state, _integer(query, "page", 1, 10**9) or 1)
+
+    async def _tracks(self, query: _Query) -> dict[str, Any]:
+        series = _text(query, "series")
+        return await self._reader.read(lambda connection: list_tracks(connection, self._app, series))
+
+    async def _summary(self, query: _Query) -> dict[str, Any]:
+        track = self._track(query)
+        return await self._reader.read(lambda connection: read_summary(connection, track))
+
+    async def _band(self, query: _Query) -> dict[str, Any]:
+        track, until = self._track(query), _integer(query, "until", _EARLIEST, _LATEST)
+        return await self._reader.read(lambda connection: read_band(connection, track, until))
+
+    async def _alive(self, _: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def _ready(self, _: web.Request) -> web.Response:
+        try:
+            await self._reader.read(lambda connection: connection.execute(_PROBE).close())
+        except Problem as problem:
+            return web.Response(status=problem.status, text=f"{problem}\n")
+        return web.Response(text="ok\n")
+
+    def _track(self, query: _Query) -> Track:
+        since = _integer(query, "since", _EARLIEST, _LATEST)
+        series, horizon = _text(query, "series"), _text(query, "horizon")
+        return Track(self._app, series, horizon, _level(query), _EARLIEST if since is None else since)
+
+
+def _text(query: _Query, name: str) -> str:
+    value = query.get(name, "")
+    if any(letter == "\0" or "\ud800" <= letter <= "\udfff" for letter in value):
+        raise Problem("bad_request", f"`{name}` holds a character that no name can.")
+    return value
+
+
+def _integer(query: _Query, name: str, least: int, most: int) -> int | None:
+    if name not in query:
+        return None
+    try:
+        if least <= (value := int(query[name])) <= most:
+            return value
+    except ValueError:
+        pass
+    raise Problem("bad_request", f"`{name}` must be a whole number from {least} to {most}.")
+
+
+def _level(query: _Query) -> float:
+    try:
+        if 0 < (level := float(query.get("level", ""))) < 1:
+            return level
+    except ValueError:
+        pass
+    raise Problem("bad_request", "`level` must be a number between 0 and 1, like 0.9.")

@@ -1,0 +1,100 @@
+"""All series, the worst first: one ranking in memory, which every viewer searches and pages through."""
+
+import asyncio
+import re
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from fnmatch import translate
+from typing import Any
+
+from sqlalchemy import Connection, text
+
+from eci_stream.audit.report import overview
+from eci_stream.audit.statistics import LIGHTS
+from eci_stream.web.reader import Reader
+
+STATES = (*LIGHTS, "none")
+PAGE_SIZE = 50
+
+_FRESH_SECONDS = 1.0
+_REST_PER_WORK = 4  # However many are watching, ranking keeps Postgres busy a fifth of the time at most.
+_PATIENCE_SECONDS = 0.5
+_APPS = text("SELECT DISTINCT app FROM eci.coverage ORDER BY app LIMIT 10")
+
+
+@dataclass(frozen=True)
+class _Snapshot:
+    rows: list[dict[str, Any]]
+    names: list[str]
+    """Each row's series, case-folded."""
+    other_apps: list[str]
+    taken_at: float
+    good_until: float
+
+
+class Ranking:
+    def __init__(self, reader: Reader, app: str) -> None:
+        self._reader = reader
+        self._app = app
+        self._snapshot: _Snapshot | None = None
+        self._refresh: asyncio.Task[_Snapshot] | None = None
+
+    async def page(self, search: str, state: str | None, page: int) -> dict[str, Any]:
+        """A page past the end gives the last one. The counts follow the search, but not the state."""
+        snapshot = await self._current()
+        matches = _matcher(search)
+        rows = [row for row, name in zip(snapshot.rows, snapshot.names, strict=True) if matches(name)]
+        counts = Counter(row["light"] or "none" for row in rows)
+        if state:
+            rows = [row for row in rows if (row["light"] or "none") == state]
+        pages = max(-(-len(rows) // PAGE_SIZE), 1)
+        page = min(page, pages)
+        skipped = (page - 1) * PAGE_SIZE
+        return {
+            "rows": rows[skipped : skipped + PAGE_SIZE],
+            "page": page,
+            "pages": pages,
+            "skipped": skipped,
+            "matching": len(rows),
+            "total": len(snapshot.rows),
+            "counts": {name: counts[name] for name in STATES},
+            "other_apps": snapshot.other_apps,
+            "age": time.monotonic() - snapshot.taken_at,
+        }
+
+    async def _current(self) -> _Snapshot:
+        """A slow refresh goes on in the background, so that searching never waits for it."""
+        if self._snapshot and time.monotonic() < self._snapshot.good_until:
+            return self._snapshot
+        if self._refresh is None:
+            self._refresh = asyncio.create_task(self._reader.read(self._rank))
+            self._refresh.add_done_callback(self._keep)
+            patience = _PATIENCE_SECONDS
+        else:
+            patience = 0
+        refresh, previous = self._refresh, self._snapshot
+        await asyncio.wait([refresh], timeout=patience if previous else None)
+        return previous if previous and not refresh.done() else refresh.result()
+
+    def _keep(self, refresh: asyncio.Task[_Snapshot]) -> None:
+        self._refresh = None
+        self._snapshot = None if refresh.cancelled() or refresh.exception() else refresh.result()
+
+    def _rank(self, connection: Connection) -> _Snapshot:
+        started = time.monotonic()
+        rows = overview(connection, self._app)
+        other_apps = [] if rows else list(connection.scalars(_APPS))
+        names = [row["series"].casefold() for row in rows]
+        now = time.monotonic()
+        return _Snapshot(rows, names, other_apps, started, now + max(_FRESH_SECONDS, _REST_PER_WORK * (now - started)))
+
+
+def _matcher(search: str) -> Callable[[str], object]:
+    """Any part of a name, or a glob for the whole of it."""
+    search = search.strip().casefold()
+    if not any(sign in search for sign in "*?["):
+        return lambda name: search in name
+    glob = re.compile(translate(search))
+    return lambda name: search in name or glob.match(name)

@@ -1,0 +1,98 @@
+// The intervals, with their actuals and misses.
+
+import { byId } from "../dom.js";
+import * as format from "../format.js";
+import { Chart, amountTicks } from "./chart.js";
+import { valueRange } from "./scales.js";
+
+const LABEL_ROOM = 64;
+const chart = new Chart("band", amountTicks);
+
+/** Returns whether a spike lies off the scale. */
+export function showBand({ points, step }, x, level, fullScale) {
+  const values = points.flatMap((point) => [point.lower, point.upper, point.lowest, point.highest, point.forecast]);
+  const { range: y, clipped } = valueRange(values, fullScale);
+  const grouped = step ? ` · range and worst misses per ${format.duration(step)}` : "";
+  byId("key-warming").hidden = !points.some((point) => point.warming);
+  chart.show({
+    points,
+    x,
+    y,
+    caption: `${format.moment(x[0])} – ${format.moment(x[1])}${grouped}`,
+    empty: points.length ? null : "No interval in this stretch of time.",
+    draw: (pen) => draw(pen, points, y, step),
+    describe: (point) => (step ? describeBucket(point, step) : describeOne(point, level)),
+  });
+  return clipped;
+}
+
+function draw(pen, points, y, step) {
+  const room = (pen.x(points.at(-1).time) - pen.x(points[0].time)) / points.length;
+  const dense = room < 2 && points.length > 100;
+  pen.area(points, "lower", "upper", "shade", (point) => point.warming);
+  pen.area(points, "lower", "upper", "band", (point) => !point.warming);
+  if (step) pen.area(points, "lowest", "highest", "shade");
+  else pen.line(points, "forecast", "forecast", 1, dense ? [] : [3, 2]);
+  pen.line(points, "actual", "ink", dense ? 0.9 : 1.4);
+  for (const point of room > 14 ? points : []) {
+    if (point.actual != null) pen.dot(pen.x(point.time), pen.y(point.actual), 2.25, "ink");
+  }
+  for (const point of points) {
+    // Nearly every bucket holds a miss, so there the dot's area shows the share that missed.
+    const radius = step ? 0.6 + 3.2 * Math.sqrt(point.misses / point.n) : dense ? 2 : 3.25;
+    for (const value of [point.below, point.above]) {
+      if (value != null) pen.dot(pen.x(point.time), pen.y(value), radius, "miss", !step && !dense);
+    }
+  }
+  markSpikes(pen, points.filter((point) => point.highest > y[1]), "highest", "above", 1);
+  markSpikes(pen, points.filter((point) => point.lowest != null && point.lowest < y[0]), "lowest", "below", -1);
+}
+
+/** An arrow at the edge for each actual beyond it, and the values of the largest where they fit. */
+function markSpikes(pen, points, key, side, direction) {
+  const edge = direction > 0 ? pen.box.top : pen.box.bottom;
+  const spikes = points.filter((point) => point[key] != null).sort((a, b) => direction * (b[key] - a[key]));
+  const tone = (point) => (point[side] == null ? "ink" : "miss");
+  for (const point of spikes) pen.arrow(pen.x(point.time), edge, direction, tone(point));
+  const labelled = [];
+  for (const point of spikes) {
+    const x = pen.x(point.time);
+    if (labelled.some((other) => Math.abs(other - x) < 2 * LABEL_ROOM)) continue;
+    labelled.push(x);
+    const [offset, align] = x + LABEL_ROOM > pen.box.right ? [-7, "right"] : [7, "left"];
+    pen.label(format.amount(point[key], 3), x + offset, edge + 16 * direction, tone(point), align);
+  }
+}
+
+const exact = (value) => format.amount(value, 6);
+
+function bounds({ lower, upper }) {
+  if (lower == null) return upper == null ? "unbounded" : `up to ${exact(upper)}`;
+  return upper == null ? `${exact(lower)} or more` : `${exact(lower)} to ${exact(upper)}`;
+}
+
+function describeOne(point, level) {
+  return [
+    format.moment(point.time),
+    ["Actual", exact(point.actual)],
+    ["Forecast", exact(point.forecast)],
+    [`${format.level(level)} interval`, bounds(point)],
+    ["Outcome", outcome(point)],
+  ];
+}
+
+function outcome(point) {
+  if (point.actual == null) return "unlabelled";
+  if (point.warming) return "warming, not judged";
+  if (point.below != null) return "missed below";
+  return point.above == null ? "covered" : "missed above";
+}
+
+function describeBucket(point, step) {
+  return [
+    `${format.moment(point.time)} (${format.duration(step)})`,
+    ["Actuals", point.actual == null ? "none" : `${exact(point.lowest)} to ${exact(point.highest)}`],
+    ["Intervals", bounds(point)],
+    ["Misses", point.n ? `${format.count(point.misses)} of ${format.count(point.n)}` : "not judged"],
+  ];
+}

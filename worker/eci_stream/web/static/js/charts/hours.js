@@ -1,0 +1,47 @@
+// Coverage for each hour of the day, where a good average can hide a bad noon.
+
+import { LIGHT_NAMES } from "../dom.js";
+import { whyUnjudged } from "../figures.js";
+import * as format from "../format.js";
+import { Chart, coverageTicks } from "./chart.js";
+import { describeCoverage } from "./coverage.js";
+import { coverageRange } from "./scales.js";
+
+const twoDigits = (hour) => String(hour).padStart(2, "0");
+const chart = new Chart("hours", coverageTicks, {
+  grid: { show: false },
+  splits: () => [0, 3, 6, 9, 12, 15, 18, 21],
+  values: (_plot, hours) => hours.map(twoDigits),
+  space: 10,
+});
+
+export function showHours({ hours, line }) {
+  if (!hours.length) return chart.show({ empty: whyUnjudged(line) });
+  const points = hours.map((hour) => ({ ...hour, time: hour.hour }));
+  chart.show({
+    points,
+    x: [-0.7, 23.7],
+    y: coverageRange(points.flatMap((point) => [point.low, point.high]), line.level),
+    caption: `${format.zone}, with 95% CI`,
+    describe: (point) => [
+      `${twoDigits(point.hour)}:00–${twoDigits(point.hour)}:59`,
+      ...describeCoverage(point),
+      ["Light", LIGHT_NAMES[point.light]],
+    ],
+    draw(pen) {
+      const thickness = Math.min((pen.x(1) - pen.x(0)) * 0.55, 12);
+      for (const { hour, low, high } of points) {
+        pen.stroke([low, high].map((value) => [pen.x(hour), pen.y(value)]), "haze", thickness);
+      }
+      pen.target(line.level);
+      for (const point of points) mark(pen, pen.x(point.hour), pen.y(point.coverage), point.light);
+    },
+  });
+}
+
+/** The same shapes as the lights in the list. */
+function mark(pen, x, y, light) {
+  if (light === "red") pen.fill([[x, y - 6], [x + 6, y], [x, y + 6], [x - 6, y]], "red");
+  else if (light === "yellow") pen.arrow(x, y - 5, 1, "yellow-mark");
+  else pen.dot(x, y, 3.5, "accent");
+}

@@ -1,0 +1,50 @@
+// The audit's statistics for one series and period, in words and numbers.
+
+import { byId, element, fill, lightBadge } from "./dom.js";
+import { amount, chance, count, level, percent, plural } from "./format.js";
+
+const VERDICTS = {
+  green: "Green: no excess of misses",
+  yellow: "Yellow: more misses than expected",
+  red: "Red: far more misses than expected",
+};
+
+export function showFigures(line) {
+  const unjudged = line.warming ? "Warming" : "Not judged";
+  fill(byId("verdict"), lightBadge(line.light, VERDICTS[line.light] ?? unjudged));
+  const tiles = describe(line).map(([name, value, note]) =>
+    element("div", "", element("dt", "", name), element("dd", "value", value), element("dd", "quiet", note)),
+  );
+  fill(byId("figures"), ...tiles);
+}
+
+function describe(line) {
+  const ifJudged = (text, otherwise = "") => (line.n ? text : otherwise);
+  const leftOut = ["warming", "unlabelled"].filter((kind) => line[kind]).map((kind) => `${count(line[kind])} ${kind}`);
+  const widths = [
+    line.median_width != null && `median ${amount(line.median_width)}`,
+    line.unbounded > 0 && `${count(line.unbounded)} with an open side`,
+  ];
+  return [
+    [
+      `Coverage, target ${level(line.level)}`,
+      percent(line.coverage),
+      ifJudged(`95% CI ${percent(line.coverage_low).slice(0, -1)}–${percent(line.coverage_high)}`),
+    ],
+    ["Intervals judged", count(line.n), leftOut.length ? `${leftOut.join(", ")} left out` : "none left out"],
+    [
+      "Misses",
+      ifJudged(count(line.misses), "–"),
+      ifJudged(`${count(line.misses_below)} below, ${count(line.misses_above)} above`),
+    ],
+    ["Mean width", amount(line.mean_width), widths.filter(Boolean).join(", ")],
+    ["Winkler score", amount(line.winkler), ifJudged(`longest miss run ${count(line.longest_miss_run)}`)],
+    ["Kupiec p", chance(line.kupiec_p), ifJudged(`Christoffersen p ${chance(line.christoffersen_p)}`)],
+  ];
+}
+
+/** Why the charts of judged intervals are empty. */
+export function whyUnjudged({ warming, unlabelled }) {
+  if (warming) return `Still warming, after ${plural(warming, "interval")}. Only calibrated intervals are judged.`;
+  return unlabelled ? "No interval of this period has its actual." : "No interval in this period.";
+}

@@ -1,0 +1,115 @@
+// One series: its selectors, and the loading of its figures and charts.
+
+import { change, current } from "./address.js";
+import { Problem, ask } from "./api.js";
+import { showBand } from "./charts/band.js";
+import { showHours } from "./charts/hours.js";
+import { showTrends } from "./charts/trends.js";
+import { byId, element, fill } from "./dom.js";
+import { showFigures } from "./figures.js";
+import * as format from "./format.js";
+import { chosenWindow, settle } from "./zoom.js";
+
+const DAY_MS = 86_400_000;
+const PERIODS = new Map([["1d", 1], ["7d", 7], ["30d", 30], ["90d", 90], ["1y", 365], ["all", Infinity]]);
+
+const periodButtons = new Map([...PERIODS.keys()].map((period) => [period, periodButton(period)]));
+const answers = new Map();
+let name = null;
+let tracks = [];
+
+export function prepare({ series, period = "all", from, scale }) {
+  document.title = `${series} · eci-stream`;
+  if (series !== name) {
+    clear();
+    byId("selectors").hidden = true;
+  }
+  name = series;
+  fill(byId("name"), series);
+  for (const [key, button] of periodButtons) button.ariaPressed = key === period;
+  byId("latest").ariaPressed = from == null;
+  byId("full-scale").ariaPressed = scale === "full";
+}
+
+export const focus = () => byId("name").focus();
+
+export function clear() {
+  byId("detail").hidden = true;
+  fill(byId("verdict"));
+}
+
+/** Resolves to the age of the figures, in seconds. */
+export async function load(choices, signal) {
+  ({ tracks } = await ask("tracks", { series: name }, signal));
+  const track = findTrack(choices);
+  showSelectors(track, choices);
+  if (!track) throw new Problem("bad_request", "The series has no intervals at this horizon and level. Choose others.");
+  const days = PERIODS.get(choices.period ?? "all");
+  if (!days) throw new Problem("bad_request", `\`period\` must be one of ${[...PERIODS.keys()].join(", ")}.`);
+
+  const since = Math.max(track.first, track.last - days * DAY_MS + 1);
+  const zoomed = chosenWindow(choices);
+  const query = { series: name, horizon: track.horizon, level: track.level, since };
+  const [summary, band] = await Promise.all([
+    askIfChanged("summary", query, track, signal),
+    askIfChanged("band", zoomed ? { ...query, since: zoomed[0], until: zoomed[1] } : query, track, signal),
+  ]);
+  signal.throwIfAborted();
+
+  const period = [since, track.last];
+  const range = zoomed ?? [band.points[0]?.time ?? since, track.last];
+  const fullScale = choices.scale === "full";
+  byId("detail").hidden = false;
+  settle(range, period);
+  showFigures(summary.line);
+  const clipped = [showBand(band, range, track.level, fullScale), showTrends(summary, period, range, fullScale)];
+  showHours(summary);
+  if (document.activeElement !== byId("full-scale")) byId("full-scale").hidden = !fullScale && !clipped.includes(true);
+  return 0;
+}
+
+/** The track's totals are cheap to read, and its outcomes are read again only when those have moved. */
+async function askIfChanged(route, query, track, signal) {
+  const key = JSON.stringify([query, track]);
+  if (answers.get(route)?.key !== key) answers.set(route, { key, body: await ask(route, query, signal) });
+  return answers.get(route).body;
+}
+
+function findTrack({ horizon, level }) {
+  const wanted = horizon ?? horizons()[0];
+  return tracks.find((track) => track.horizon === wanted && (level == null || track.level === Number(level)));
+}
+
+function horizons() {
+  const names = [...new Set(tracks.map((track) => track.horizon))];
+  return names.sort((a, b) => a.localeCompare(b, "en", { numeric: true }));
+}
+
+function showSelectors(track, choices) {
+  const horizon = track?.horizon ?? choices.horizon ?? horizons()[0];
+  const levels = tracks.filter((other) => other.horizon === horizon).map((other) => other.level);
+  byId("selectors").hidden = false;
+  byId("horizon").parentElement.hidden = Boolean(track) && horizons().join() === "";
+  showOptions(byId("horizon"), horizons(), horizon, (value) => value || "none");
+  showOptions(byId("level"), levels, track?.level, format.level);
+}
+
+function showOptions(select, values, chosen, label) {
+  fill(select, ...values.map((value) => new Option(label(value), value)));
+  const index = values.indexOf(chosen);
+  if (select.selectedIndex !== index) select.selectedIndex = index;
+}
+
+function periodButton(period) {
+  const button = element("button", "", period === "all" ? "All" : period);
+  button.addEventListener("click", () => change({ period: period === "all" ? null : period, from: null, to: null }));
+  byId("periods").append(button);
+  return button;
+}
+
+byId("level").addEventListener("change", ({ target }) => change({ level: target.value }));
+byId("horizon").addEventListener("change", ({ target: { value: horizon } }) => {
+  const { level } = current();
+  change({ horizon, level: findTrack({ horizon, level }) ? level : null });
+});
+byId("full-scale").addEventListener("click", () => change({ scale: current().scale === "full" ? null : "full" }));

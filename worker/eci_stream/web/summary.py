@@ -1,0 +1,97 @@
+"""A track over a period: the audit's statistics, then its coverage and width over time and by hour of the day."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from sqlalchemy import Connection, Row, text
+
+from eci_stream.audit import statistics
+from eci_stream.audit.report import Line, Selection, report_lines
+from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, Track, bucket_size, millis
+
+_MOST_BUCKETS = 400
+_MISSES_PER_WINDOW = 20
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+# The transaction's time zone decides the hour and the day.
+_HOURS = text(f"""
+    SELECT CAST(date_part('hour', time) AS integer) AS hour, count(*) AS n, count(missed) AS misses,
+        count(DISTINCT CAST(time AS date)) AS days, {millis("min(time)")} AS first, {millis("max(time)")} AS last
+    FROM {OUTCOMES} AND {JUDGED} GROUP BY 1 ORDER BY 1
+""")
+_BUCKETS = text(f"""
+    SELECT {millis("max(time)")} AS time, count(*) AS n, count(missed) AS misses,
+        sum(size) AS total, count(size) AS sized, min(size) AS narrowest, max(size) AS widest
+    FROM (
+        SELECT time, missed,
+            CASE WHEN :one_sided THEN coalesce(upper - forecast, forecast - lower) ELSE width END AS size
+        FROM {OUTCOMES} AND {JUDGED}
+    ) judged GROUP BY {BUCKET} ORDER BY 1
+""")
+
+
+def read_summary(connection: Connection, track: Track) -> dict[str, Any]:
+    since = _EPOCH + timedelta(milliseconds=track.since)
+    selection = Selection(track.app, horizon=track.horizon, level=track.level, since=since)
+    lines = list(report_lines(connection, selection, [track.series]))
+    line = lines[0] if lines else Line(track.series, track.horizon or None, track.level)
+    if not line.effective_n:
+        return {"line": line, "hours": [], "trend": [], "window": None, "one_sided": False}
+    hours = connection.execute(_HOURS, vars(track)).all()
+    span = max(hour.last for hour in hours) - min(hour.first for hour in hours)
+    one_sided = line.mean_width is None and line.winkler is not None
+    parameters = {**vars(track), "step": bucket_size(span, _MOST_BUCKETS), "one_sided": one_sided}
+    buckets = connection.execute(_BUCKETS, parameters).all()
+    # Where misses cluster, one interval is only this much of an independent one.
+    weight = line.effective_n / line.n
+    window = rolling_window(line.n, track.level)
+    return {
+        "line": line,
+        "hours": [_judge_hour(hour, track.level, weight) for hour in hours],
+        "trend": list(_roll(buckets, window, weight)),
+        "window": window,
+        "one_sided": one_sided,
+    }
+
+
+def rolling_window(n: int, level: float) -> int:
+    """A round number of intervals: enough to expect some misses, yet a small part of the period."""
+    wanted = max(min(round(_MISSES_PER_WINDOW / (1 - level)), n // 4), n // 25, 1)
+    power: int = 10 ** (len(str(wanted)) - 1)
+    return max(digit * power for digit in (1, 2, 5) if digit * power <= wanted)
+
+
+def _judge_hour(hour: Row[Any], level: float, weight: float) -> dict[str, Any]:
+    size = max(hour.n * weight, hour.days)  # One hour's intervals on different days lie far apart.
+    return {
+        "hour": hour.hour,
+        "light": statistics.traffic_light(hour.n, hour.misses, level, size),
+        **_coverage(hour.n, hour.misses, size),
+    }
+
+
+def _roll(buckets: Sequence[Row[Any]], window: int, weight: float) -> Iterator[dict[str, Any]]:
+    """Coverage over the fewest whole buckets that hold `window` intervals, and each bucket's own widths."""
+    recent: deque[Row[Any]] = deque()
+    n = misses = 0
+    for bucket in buckets:
+        recent.append(bucket)
+        n, misses = n + bucket.n, misses + bucket.misses
+        while n - recent[0].n >= window:
+            oldest = recent.popleft()
+            n, misses = n - oldest.n, misses - oldest.misses
+        yield {
+            "time": bucket.time,
+            "width": bucket.total / bucket.sized if bucket.sized else None,
+            "narrowest": bucket.narrowest,
+            "widest": bucket.widest,
+            **(_coverage(n, misses, max(n * weight, 1)) if n >= window else {}),
+        }
+
+
+def _coverage(n: int, misses: int, size: float) -> dict[str, Any]:
+    coverage = (n - misses) / n
+    low, high = statistics.coverage_interval(coverage, size)
+    return {"n": n, "misses": misses, "coverage": coverage, "low": low, "high": high}

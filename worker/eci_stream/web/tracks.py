@@ -1,0 +1,61 @@
+"""Tracks, each one series at one horizon and level, and what the queries on them share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, text
+
+from eci_stream.web.problems import Problem
+
+# Times cross the wire as epoch milliseconds, which Python's datetime could not hold near the years 1 and 9999.
+OUTCOMES = """
+    eci.outcomes
+    WHERE app = :app AND series = :series AND coalesce(horizon, '') = :horizon AND level = :level
+        AND time >= timestamptz 'epoch' + CAST(:since AS bigint) * interval '1 millisecond'
+"""
+JUDGED = "status = 'calibrated' AND actual IS NOT NULL"
+BUCKET = "date_bin(CAST(:step AS bigint) * interval '1 millisecond', time, 'epoch')"
+
+_SECOND, _MINUTE, _HOUR, _DAY = 1000, 60_000, 3_600_000, 86_400_000
+_STEPS = (
+    *(1, 10, 100),
+    *(unit * count for unit in (_SECOND, _MINUTE) for count in (1, 2, 5, 10, 15, 30)),
+    *(_HOUR * count for count in (1, 2, 3, 6, 12)),
+    *(_DAY * count for count in (1, 2, 4, 7, 14, 28)),
+)
+
+
+def millis(expression: str) -> str:
+    return f"CAST(extract(epoch FROM {expression}) * 1000 AS bigint)"
+
+
+_TRACKS = text(f"""
+    SELECT coalesce(horizon, '') AS horizon, level, n + warming + unlabelled AS outcomes,
+        {millis("first_time")} AS first, {millis("last_time")} AS last
+    FROM eci.coverage WHERE app = :app AND series = :series ORDER BY horizon NULLS FIRST, level
+""")
+
+
+@dataclass(frozen=True)
+class Track:
+    """The parameters of OUTCOMES."""
+
+    app: str
+    series: str
+    horizon: str
+    """Empty for forecasts that have none."""
+    level: float
+    since: int
+
+
+def list_tracks(connection: Connection, app: str, series: str) -> dict[str, Any]:
+    tracks = [row._asdict() for row in connection.execute(_TRACKS, {"app": app, "series": series})]
+    if not tracks:
+        raise Problem("unknown_series", "A series appears here once one of its forecasts has met its actual.")
+    return {"tracks": tracks}
+
+
+def bucket_size(span: int, most: int) -> int:
+    """A round step that cuts `span` into about `most` buckets or fewer, and stays the same as data arrives."""
+    longest = _STEPS[-1]
+    return next((step for step in _STEPS if step * most >= span), -(-span // (most * longest)) * longest)
