@@ -1,0 +1,141 @@
+"""`eci worker` processes, and what a backlog costs them."""
+
+import http.client
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+
+import psutil
+import psycopg
+from prometheus_client.parser import text_string_to_metric_families
+
+from benchmarks import topics
+from benchmarks.checks import WrongOutput, check_join
+from benchmarks.cost import Cost, Run, cpu_seconds
+from benchmarks.load import PARTITIONS, Load, publish
+from benchmarks.session import Session, follow
+from eci_stream.local.environment import ECI, environment_for
+from eci_stream.local.ports import HOST, free_port
+from eci_stream.local.process import Child
+from eci_stream.settings import Settings
+from tests.support.services import new_database
+
+_START_SECONDS = 300
+_STORED = "SELECT coalesce(sum(next_offset), 0) FROM eci_private.positions WHERE stream IN ('outcomes', 'journal')"
+
+
+class Workers:
+    """One app's workers. They write the audit if the settings name a database."""
+
+    def __init__(self, session: Session, settings: Settings, cleanup: ExitStack) -> None:
+        self.settings = settings
+        self.children: list[Child] = []
+        self.progress = cleanup.enter_context(closing(topics.Progress(settings)))
+        self._session = session
+        self._cleanup = cleanup
+        self._ports: list[int] = []
+        self._next_step: dict[Load, int] = {}
+        self._database = None
+        if settings.database_url:
+            self._database = cleanup.enter_context(psycopg.connect(settings.require_database_url(), autocommit=True))
+
+    def start(self) -> float:
+        """Adds a worker. Returns the seconds until it is ready."""
+        port, started = free_port(), time.perf_counter()
+        command = [*ECI, "worker", f"--metrics-port={port}", *(() if self._database else ("--only=stream",))]
+        environment = environment_for(self.settings, self._session.directory)
+        child = self._cleanup.enter_context(self._session.process("eci worker", command, env=environment))
+        self.children.append(child)
+        self._ports.append(port)
+        child.wait_until(lambda: _get(port, "/readyz") is not None, _START_SECONDS)
+        seconds = time.perf_counter() - started
+        if len(self._ports) > 1:
+            child.wait_until(self._share_the_partitions, _START_SECONDS)
+        return seconds
+
+    def restart(self) -> float:
+        self._ports.pop()
+        self.children.pop().stop()
+        return self.start()
+
+    def feed(self, load: Load, events: int) -> Run:
+        """Gives the idle workers the load's next events as one backlog, and waits until all are committed and audited."""
+        first = self._next_step.get(load, 0)
+        steps = range(first, first + load.steps_for(events))
+        self._next_step[load] = steps.stop
+        inputs, homes = self.settings.topics, set(load.homes())
+        with topics.held_back(self.settings, homes):
+            publish(self.settings, load, steps)
+            ends = self.progress.ends(inputs.forecasts, inputs.labels)
+            cpu, wall = cpu_seconds(self.children), time.perf_counter()
+        self.catch_up({(topic, partition): end for (topic, partition), end in ends.items() if partition in homes})
+        return Run(load.events_in(steps), cpu_seconds(self.children) - cpu, time.perf_counter() - wall)
+
+    def catch_up(self, ends: topics.Offsets) -> None:
+        def unread() -> int:
+            committed = self.progress.committed()
+            return sum(max(end - committed[partition], 0) for partition, end in ends.items())
+
+        follow(self.children, unread)
+        if database := self._database:
+            written = sum(self.progress.ends(self.settings.topics.outcomes, self.settings.topics.journal).values())
+            follow(self.children, lambda: written - database.execute(_STORED).fetchone()[0])
+
+    def cost_of(self, load: Load) -> Cost:
+        """Warms up, measures, and checks the output."""
+        session = self._session
+        self.feed(load, max(session.size(300_000, 20_000), 4 * load.series))
+        cost = Cost([self.feed(load, session.size(500_000, 40_000)) for _ in range(session.runs)])
+        self.check(load)
+        return cost
+
+    def check(self, load: Load) -> None:
+        steps = self._next_step[load]
+        check_join(self.settings, load, steps)
+        if self._database:
+            (rows,) = self._database.execute("SELECT count(*) FROM eci.outcomes").fetchone()
+            if rows != steps * load.series:
+                raise WrongOutput(f"Postgres holds {rows:,} outcomes, not {steps * load.series:,}.")
+
+    def resident_bytes(self) -> int:
+        return sum(psutil.Process(child.pid).memory_info().rss for child in self.children)
+
+    def gauges(self, name: str) -> list[float | None]:
+        """One from each worker. A scrape visits every series, so none is made while the clock runs."""
+        pages = (text_string_to_metric_families(_get(port, "/metrics") or "") for port in self._ports)
+        return [next((family.samples[0].value for family in page if family.name == name), None) for page in pages]
+
+    def _share_the_partitions(self) -> bool:
+        shares = self.gauges("eci_partitions")
+        return all(shares) and sum(shares) == PARTITIONS and all(self.gauges("eci_ready"))
+
+
+@contextmanager
+def prepared_workers(session: Session, *, audit: bool, **settings: Any) -> Iterator[Workers]:
+    """An app with its input topics, and no worker yet."""
+    with ExitStack() as cleanup:
+        database_url = cleanup.enter_context(new_database(session.database_url)) if audit else None
+        app = cleanup.enter_context(session.app(database_url=database_url, **settings))
+        topics.create(app, "forecasts", "labels")
+        yield Workers(session, app, cleanup)
+
+
+def standard_cost(session: Session, *, audit: bool, method: str = "eci-auto", count: int = 1) -> Cost:
+    def measure() -> Cost:
+        with prepared_workers(session, audit=audit, method=method) as workers:
+            for _ in range(count):
+                workers.start()
+            return workers.cost_of(Load())
+
+    return session.once(("worker", audit, method, count), measure)
+
+
+def _get(port: int, path: str) -> str | None:
+    try:
+        with closing(http.client.HTTPConnection(HOST, port, timeout=30)) as connection:
+            connection.request("GET", path)
+            response = connection.getresponse()
+            return response.read().decode() if response.status == http.HTTPStatus.OK else None
+    except OSError:
+        return None
