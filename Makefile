@@ -6,6 +6,8 @@
 
 VENV = .venv
 BIN = $(VENV)/bin
+PEERS = .venv-bench
+INSTALL = -m pip install --quiet --disable-pip-version-check --no-deps
 FILE =
 ARGS =
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
@@ -31,18 +33,24 @@ test: $(VENV)/dev.installed
 chaos: $(VENV)/dev.installed
 	$(BIN)/python -m tests.faults.chaos $(ARGS)
 
-bench: $(VENV)/bench.installed
+bench: $(VENV)/dev.installed $(PEERS)/installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 lock: $(VENV)/tools.installed
 	$(BIN)/python requirements/lock.py $(ARGS)
 
-$(BIN)/pip:
+$(BIN)/pip $(PEERS)/bin/pip:
 	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed. Name yours: make PYTHON=/path/to/python" >&2; exit 1; }
-	$(PYTHON) -m venv $(VENV)
+	$(PYTHON) -m venv $(@:/bin/pip=)
 
 $(VENV)/%.installed: requirements/%.txt pyproject.toml | $(BIN)/pip
-	@echo "Installing $< into $(VENV)"
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes --no-deps -r $<
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	@echo "Installing $< into $(VENV). The first time takes a minute or two."
+	@$(BIN)/python $(INSTALL) --require-hashes -r $<
+	@$(BIN)/python $(INSTALL) --no-build-isolation --editable .
+	@$(BIN)/python -m compileall -q worker
+	@touch $@
+
+$(PEERS)/installed: requirements/bench.txt | $(PEERS)/bin/pip
+	@echo "Installing $< into $(PEERS)."
+	@$(PEERS)/bin/python $(INSTALL) --require-hashes -r $<
 	@touch $@

@@ -14,11 +14,12 @@ ROOT = Path(__file__).resolve().parents[1]
 JAR_PINS = ROOT / "worker" / "eci_stream" / "local" / "kafka-jars.txt"
 JARS = ["org.apache.kafka:kafka_2.13:4.3.2", "org.slf4j:slf4j-simple:1.7.36"]
 
-DEV = ["pyproject.toml", "--all-extras", "--group=tools", "--group=dev"]
-# They all go into one environment, so the first holds every package and the others take their versions from it.
-SETS = {
-    "bench": [*DEV, "--group=bench"],
-    "dev": DEV,
+# The benchmarks' peers have an environment of their own, because their requirements clash with ours.
+ENVIRONMENTS = {
+    "dev": ["pyproject.toml", "--all-extras", "--group=tools", "--group=dev"],
+    "bench": ["--group=bench"],
+}
+PARTS_OF_DEV = {
     "demo": ["pyproject.toml", "--extra=local", "--group=build"],
     "runtime": ["pyproject.toml"],
     "build": ["--group=build"],
@@ -29,11 +30,10 @@ SETS = {
 def pin_packages(uv_options):
     command = [sys.executable, "-m", "uv", "pip", "compile", "--quiet", "--universal", "--python-version=3.11"]
     command += ["--generate-hashes", "--no-annotate", "--custom-compile-command=make lock"]
-    widest = f"requirements/{next(iter(SETS))}.txt"
-    for name, sources in SETS.items():
-        output = f"requirements/{name}.txt"
-        versions = uv_options if output == widest else [f"--constraints={widest}"]
-        subprocess.run([*command, *sources, *versions, f"--output-file={output}"], cwd=ROOT, check=True)
+    for sets, versions in ((ENVIRONMENTS, uv_options), (PARTS_OF_DEV, ["--constraints=requirements/dev.txt"])):
+        for name, sources in sets.items():
+            output = f"--output-file=requirements/{name}.txt"
+            subprocess.run([*command, *sources, *versions, output], cwd=ROOT, check=True)
 
 
 def pin_jars():

@@ -28,7 +28,7 @@ WANTED = {
     "runtime": RUNTIME,
     "demo": [*RUNTIME, *EXTRAS["local"], *group("build")],
     "dev": DEV,
-    "bench": DEV + group("bench"),
+    "bench": group("bench"),
 }
 
 
@@ -58,9 +58,9 @@ def test_every_pin_is_a_name_a_version_and_hashes(name):
         assert re.fullmatch(r"[a-z0-9-]+==[\w.!+]+( ;[^/@]+?)?(\s+--hash=sha256:[0-9a-f]{64})+", entry)
 
 
-@pytest.mark.parametrize("name", WANTED)
+@pytest.mark.parametrize("name", ["build", "tools", "runtime", "demo"])
 def test_the_sets_can_share_one_environment(name):
-    assert pins(name).items() <= pins("bench").items()
+    assert pins(name).items() <= pins("dev").items()
 
 
 def test_a_production_install_has_no_java_postgres_or_plotting():
