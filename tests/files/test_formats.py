@@ -71,6 +71,9 @@ SAME = {
     "padded with NUL": CLEAN.replace("Zürich", "Zürich\0", 1),
     "an unrelated date column": CLEAN.replace("\n", ",2020-01-01 09:00\n").replace("2020-01-01 09:00", "date", 1),
     "json with comments": "// Load\n" + "\n# and\n".join(map(json.dumps, RECORDS)),
+    "each line in quotes": "".join(
+        '"{}"\n'.format(line.replace(",", ',""', 1).replace("Z,", 'Z"",').replace("time,", 'time"",')) for line in LINES
+    ),
     "nixtla": CLEAN.replace(LINES[0], "unique_id,ds,AutoETS,y"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),

@@ -1,5 +1,6 @@
 import random
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -40,6 +41,7 @@ def texts(moments):
         "2026-03-14 13:30", "2026/03/14 13:30:00", "2026.3.14 13:30", "202603141330", "20260314 13:30",
         "14.03.2026 13:30", "14.3.26 13.30", "14/03/2026 13h30", "14-03-2026 13:30", "3/14/2026 1:30 PM",
         "3/14/2026 1:30:00\u202fp.m.", "14-MAR-2026 13:30", "14-Mar-26 13:30", "14MAR2026:13:30:00",
+        "14/03/2026 13:30:00 PM",
         "Mar 14, 2026 1:30 PM", "March 14th, 2026 at 1:30pm", "14. März 2026 13:30 Uhr", "14 mars 2026 13:30",
         "2026年3月14日 13:30", "14/03/2026 - 13:30", "14.03.2026 13:30 - 14.03.2026 13:45",
         "14.03.2026 13:30 - 14.03.2026 13:45 (CET/CEST)", "14/03/2026 13:30:00 (CET) - 14/03/2026 13:45:00 (CET)",
@@ -79,7 +81,7 @@ def test_an_offset_is_no_range(times):
     assert times([f"2026-01-13 0{hour}:00-05:00" for hour in range(9)]) == texts(instants("2026-01-13T05:00", 9))
 
 
-@pytest.mark.parametrize("cell", ["2026-01-01 25:00", "2026-01-01 24:30", "2026-01-01 13:00 PM", "1.77E+12", "12:30"])
+@pytest.mark.parametrize("cell", ["2026-01-01 25:00", "2026-01-01 24:30", "2026-01-01 13:00 AM", "1.77E+12", "12:30"])
 def test_what_is_no_time(times, cell):
     with pytest.raises(InputError, match=r"line 3: .* which is no time"):
         times(["2026-01-01 00:00", cell], tz="UTC")
@@ -188,6 +190,19 @@ class TestTheDayTheClocksChange:
         starts = [moment.astimezone(ZoneInfo(tz)) for moment in instants(midnight, hours)]
         cells = [(start.date(), form.format(start.hour + first)) for start in starts]
         assert times(cells, ("day", header), tz=tz) == texts(instants(midnight, hours + 1)[first:][:hours])
+
+    def test_an_hour_and_its_quarter(self, times, tz, midnight, hours):
+        moments = instants(midnight, hours * 4, 15)
+        starts = [moment.astimezone(ZoneInfo(tz)) for moment in moments]
+        cells = [(start.date(), start.hour + 1, start.minute // 15 + 1) for start in starts]
+        assert times(cells, ("DeliveryDate", "DeliveryHour", "DeliveryInterval"), tz=tz) == texts(moments)
+
+    def test_ranges_with_abbreviations_only_at_the_change(self, times, tz, midnight, hours):
+        moments, cells = instants(midnight, hours * 4 + 1, 15), []
+        for ends in pairwise(moment.astimezone(ZoneInfo(tz)) for moment in moments):
+            form = "%d/%m/%Y %H:%M:%S" + (" (%Z)" if ends[0].dst() != ends[1].dst() else "")
+            cells.append(" - ".join(end.strftime(form) for end in ends))
+        assert times(cells, tz=tz) == texts(moments[:-1])
 
     def test_ends_of_hours_on_the_wall_clock(self, times, tz, midnight, hours):
         moments = instants(midnight, hours + 1)[1:]

@@ -1,5 +1,6 @@
 """`eci replay`: the worker's join and calibration on a file, with no broker."""
 
+import gc
 import json
 from collections import deque
 from pathlib import Path
@@ -42,6 +43,7 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     events = read_events(file, options.or_zone(settings.tz))
     if not options.actual_col and not any(event[1] == FORECAST for event in events):
         raise InputError(f"There is no forecast in {file}. Name their column with --forecast-col.")
+    gc.freeze()  # The events live to the end: spare the collector from going over them again and again.
     replay = Replay(settings.policy())
     with progress_bar("Replaying", len(events)) as progress:
         rows = replay.rows(events, progress)

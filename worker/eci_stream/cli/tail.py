@@ -31,9 +31,8 @@ def command(
         raise InputError("A rejected event has no series. Leave out --series.")
     settings = settings_from(flags)
     name = getattr(settings.topics, topic)
-    events: Subscription[dict[str, Any]]
     with (
-        Subscription(settings, name, series=series, from_start=from_start, idle_seconds=idle) as events,
+        Subscription[dict[str, Any]](settings, name, series=series, from_start=from_start, idle_seconds=idle) as events,
         suppress(KeyboardInterrupt),
     ):
         click.echo(f"Reading {name}. Ctrl-C stops.", err=True)

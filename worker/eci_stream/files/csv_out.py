@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from typing import TextIO
 
 from eci_stream.errors import InputError
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+@-]")
 
 
 def cell(value: object) -> str:
@@ -20,8 +21,7 @@ def cell(value: object) -> str:
     if isinstance(value, float):
         return repr(float(value)) if isfinite(value) else ""
     if isinstance(value, str):
-        runs = value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
-        return "'" + value if runs else value
+        return "'" + value if _FORMULA.match(value) else value
     if value is None:
         return ""
     if isinstance(value, bool):

@@ -55,6 +55,7 @@ def grids_of(name: str, data: bytes, options: FileOptions) -> Iterator[Grid]:
             else:
                 for delimiter in _DELIMITERS:
                     yield Grid(partial(_text_rows, name, data, encoding, delimiter), delimiter, guess)
+                yield Grid(partial(_wrapped_rows, name, data, encoding), ",", guess)
 
 
 def _lines(data: bytes, encoding: str) -> Iterator[str]:
@@ -73,6 +74,13 @@ def _text_rows(name: str, data: bytes, encoding: str, delimiter: str) -> Rows:
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(f'{name}, line {line}: a quote (") is never closed, or a cell is far too long.') from None
+
+
+def _wrapped_rows(name: str, data: bytes, encoding: str) -> Rows:
+    """A spreadsheet that expects semicolons puts each line of a CSV in one cell, and saves it in quotes."""
+    for line, cells in _text_rows(name, data, encoding, ";"):
+        whole = ";".join(map(str, cells)).rstrip(";")
+        yield line, next(csv.reader([" ".join(whole.splitlines())], skipinitialspace=True), [])
 
 
 def _holds_rows(cell: str, delimiter: str) -> bool:

@@ -34,16 +34,32 @@ class Numbering:
         return (number - self.first + self.ending) * self.length
 
 
-def numbering_of(table: Table, numbers: set[int], title: str) -> Numbering:
+def subdivide(hours: list[str], parts: list[str]) -> tuple[list[str], int | None]:
+    """Turns hours from 1 and their numbered parts into periods of the day. Also gives a period's length."""
+    per_hour = max(int(part) for part in parts if is_count(part))
+    if per_hour not in (2, 4, 6, 12) or {"0", "00"} & {*hours, *parts}:
+        return [f"{hour} {part}" for hour, part in zip(hours, parts, strict=True)], None
+    periods = [
+        str((int(hour) - 1) * per_hour + int(part)) if is_count(hour) and is_count(part) else f"{hour} {part}"
+        for hour, part in zip(hours, parts, strict=True)
+    ]
+    return periods, HOUR // per_hour
+
+
+def is_count(text: str) -> bool:
+    return len(text) <= 4 and text.isascii() and text.isdigit()
+
+
+def numbering_of(table: Table, numbers: set[int], title: str, length: int | None) -> Numbering:
     """Works out the periods' length from how many there are in a day, and says what it found."""
     low, high = min(numbers), max(numbers)
     if 300 < high <= 2400 and all(number % 100 < 60 for number in numbers):
         return Numbering(0, 0, ending=high == 2400)
     first = min(low, 1)
     lengths = [minutes * MINUTE for minutes in (60, 30, 15, 10, 5)]
-    length = next((length for length in lengths if abs((high + 1 - first) * length - DAY) <= HOUR), None)
-    if high <= 25 and _HOURLY.search(title):
+    if length is None and high <= 25 and _HOURLY.search(title):
         length = HOUR
+    length = length or next((each for each in lengths if abs((high + 1 - first) * each - DAY) <= HOUR), None)
     if length is None:
         raise table.error(
             0,
@@ -59,7 +75,7 @@ def numbering_of(table: Table, numbers: set[int], title: str) -> Numbering:
 
 
 def place_periods(
-    numbering: Numbering, days: dict[int, int], numbers: dict[int, int], zone: tzinfo
+    table: Table, numbering: Numbering, days: dict[int, int], numbers: dict[int, int], zone: tzinfo
 ) -> tuple[dict[int, int], dict[int, int]]:
     """Each row's wall-clock time, or its instant where its day is numbered by the time elapsed since midnight."""
     by_day: dict[int, list[int]] = defaultdict(list)
@@ -71,6 +87,12 @@ def place_periods(
         extra = offset - offsets_at(zone, day + DAY)[0]
         counts = Counter(numbers[row] for row in rows)
         elapsed = bool(extra and numbering.length) and _counts_elapsed(numbering, counts, day, extra, zone)
+        if elapsed:
+            table.notice(
+                rows[0],
+                "the clocks change on this day. Its periods were counted on from midnight, with none skipped or "
+                "repeated. If that is wrong, give --time-col a column of clock times.",
+            )
         for row in rows:
             wall = day + numbering.clock(numbers[row])
             if elapsed:

@@ -1,7 +1,10 @@
 """The one reader behind `eci replay`, `compare`, `feed` and `demo`."""
 
+import gc
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import isnan
 from pathlib import Path
 
@@ -17,6 +20,19 @@ from eci_stream.files.times import TimeColumn
 from eci_stream.files.zones import zone_named
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes millions of objects and no cycles, so the collector's passes over them are wasted time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def read_events(path: Path | str, options: FileOptions | None = None) -> list[Event]:
     """A file's forecasts and labels in event-time order; `-` is standard input.
 
@@ -138,8 +154,9 @@ def _check_repeats(table: Table, rows: list[Row]) -> None:
             clashes.append((first, row))
     if not clashes:
         return
-    first, second = (table.lines.index(row.line) for row in clashes[0])
-    what = f"this row has the series and time of line {table.lines[first]} but other values"
+    earlier, later = clashes[0]
+    second = table.lines.index(later.line)
+    what = f"this row has the series and time of line {earlier.line} but other values"
     what += f" ({counted(len(clashes), 'such row')})"
     if 3 * len(clashes) > len(rows) > 3 and (hint := _telling_column(table)):
         raise table.error(second, f"{what}. {hint}")

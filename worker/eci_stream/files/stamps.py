@@ -117,7 +117,7 @@ def _clock(text: str) -> tuple[Clock, str]:
     hour, minute = int(found["h"] or found["ch"]), int(found["m"] or found["cm"] or 0)
     second, fraction = int(found["s"] or found["cs"] or 0), int((found["fraction"] or "").ljust(3, "0")[:3])
     if found["half"]:
-        if hour > 12:
+        if hour > (23 if found["half"] == "p" else 12):  # Some exports write 13:00 PM.
             return Clock(), text
         hour = hour % 12 + (12 if found["half"] == "p" else 0)
     ms = hour * HOUR + minute * MINUTE + second * 1000 + fraction

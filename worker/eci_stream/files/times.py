@@ -11,7 +11,7 @@ from eci_stream.files.dates import date_order, midnight
 from eci_stream.files.headers import ROLES
 from eci_stream.files.numbers import MISSING
 from eci_stream.files.options import FileOptions
-from eci_stream.files.periods import PERIOD, ends_period, numbering_of, place_periods
+from eci_stream.files.periods import PERIOD, ends_period, is_count, numbering_of, place_periods, subdivide
 from eci_stream.files.stamps import DAY, Stamp, parse_stamp, trim_tight_ranges
 from eci_stream.files.table import Table, quoted, text_of
 
@@ -32,6 +32,7 @@ class TimeColumn:
         self._title = table.title(role)
         self._periods: list[str] | None = None
         self._period_title = ""
+        self._period_length: int | None = None
         self.texts = self._joined()
         self._exact: dict[str, int] = {}
         self._stamps: dict[str, Stamp] = {}
@@ -49,7 +50,7 @@ class TimeColumn:
         parts = [
             (table.header.names[at], list(map(text_of, table.columns[at]))) for at in table.header.places[self._role]
         ]
-        if len(parts) >= 3 and all(_mostly(str.isdigit, texts) for _, texts in parts[:3]):
+        if len(parts) >= 3 and all(_mostly(is_count, texts) for _, texts in parts[:3]):
             parts[:3] = [("", ["-".join(date) for date in zip(*(texts for _, texts in parts[:3]), strict=True)])]
         if len(parts) == 1 or _mostly(_EPOCH_COUNT.fullmatch, parts[0][1]):
             return parts[0][1]
@@ -61,6 +62,10 @@ class TimeColumn:
         dates = [_ZERO_CLOCK.sub("", text) for text in parts[0][1]]
         if len(parts) == 2 and _mostly(PERIOD.fullmatch, parts[1][1]):
             self._period_title, self._periods = parts[1]
+            return dates
+        if len(parts) == 3 and all(_mostly(is_count, texts) for _, texts in parts[1:]):
+            self._period_title = f"{parts[1][0]} {parts[2][0]}"
+            self._periods, self._period_length = subdivide(parts[1][1], parts[2][1])
             return dates
         rest = [texts for _, texts in parts[1:]]
         return [" ".join(cells) if cells[1] else f"{cells[0]} (no time)" for cells in zip(dates, *rest, strict=True)]
@@ -194,8 +199,8 @@ class TimeColumn:
             found = {row: period for row in walls if (period := PERIOD.fullmatch(self._periods[row]))}
             numbers = {row: int(period[1]) for row, period in found.items()}
             folds = {row: int(period[2].lower() != "a") for row, period in found.items() if period[2]}
-            numbering = numbering_of(self._table, set(numbers.values()), self._period_title)
-            walls, placed = place_periods(numbering, walls, numbers, zone)
+            numbering = numbering_of(self._table, set(numbers.values()), self._period_title, self._period_length)
+            walls, placed = place_periods(self._table, numbering, walls, numbers, zone)
             ending = numbering.ending
         local = LocalTimes(zone, walls, folds, ending)
         if times is None:

@@ -1,0 +1,85 @@
+import socket
+from datetime import UTC, datetime
+from math import nan
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from eci_stream import EciError, InputError, Publisher
+from eci_stream.kafka.partitioning import home_partition
+from eci_stream.kafka.topics import admin_client, ensure_topics
+from tests.support.topics import read_records, read_topic
+
+NOON = "2026-03-01T12:00:00Z"
+
+
+@pytest.fixture
+def publisher(settings):
+    ensure_topics(settings)
+    with Publisher(brokers=settings.brokers, app=settings.app) as publisher:
+        yield publisher
+
+
+def test_events_are_keyed_and_spelled_as_the_worker_expects(settings, publisher):
+    publisher.forecast("a", pd.Timestamp("2026-03-01 13:00", tz="Europe/Paris"), np.float32(0.5), horizon=np.int64(3))
+    publisher.forecast("a", 1772366400000, 2, issued_at=datetime(2026, 3, 1, tzinfo=UTC), lower=1, upper=3)
+    for series in "abcdéf":
+        publisher.label(series, NOON, 1)
+    publisher.flush()
+    assert read_topic(settings, settings.topics.forecasts) == [
+        {"series": "a", "time": NOON, "value": 0.5, "horizon": 3},
+        {"series": "a", "time": NOON, "value": 2, "issued_at": "2026-03-01T00:00:00Z", "lower": 1, "upper": 3},
+    ]
+    placed = {record.key.decode(): record.partition for record in read_records(settings, settings.topics.labels)}
+    assert placed == {series: home_partition(series, 2) for series in "abcdéf"}
+
+
+def test_record_timestamps_keep_the_order_of_the_calls(settings, publisher, monkeypatch):
+    stopped = int(datetime.now(UTC).timestamp()) * 10**9
+    monkeypatch.setattr("eci_stream.client.sender.time_ns", lambda: stopped)
+    for time in range(5):
+        publisher.forecast("a", time, 1)
+        publisher.label("a", time, 1)
+    publisher.flush()
+    topics = (settings.topics.labels, settings.topics.forecasts)
+    merged = sorted((r.timestamp, kind) for kind, topic in enumerate(topics) for r in read_records(settings, topic))
+    assert [kind for _, kind in merged] == [1, 0] * 5
+
+
+def test_an_invalid_event_is_refused_before_it_is_sent(settings, publisher):
+    for arguments, message in [
+        (("a", NOON, nan), '"value" is nan'),
+        (("a", NOON, "1"), '"value" is a string'),
+        (("a", NOON, None), '"value" is missing'),
+        (("a", datetime.fromisoformat("2026-03-01"), 1), '"time" has no time zone'),
+        (("a", np.datetime64("2026-03-01"), 1), '"time" cannot be a datetime64'),
+        (("", NOON, 1), '"series" is empty'),
+    ]:
+        with pytest.raises(InputError, match=message):
+            publisher.label(*arguments)
+    publisher.flush()
+    assert read_topic(settings, settings.topics.labels) == []
+
+
+def test_a_send_that_the_broker_refuses_is_reported(settings):
+    with admin_client(settings) as admin:
+        for topic in (settings.topics.forecasts, settings.topics.labels):
+            tiny = {"num_partitions": 2, "replication_factor": 1, "configs": {"max.message.bytes": "80"}}
+            admin.create_topics({topic: tiny})
+            admin.wait_for_topics([topic], timeout_ms=30_000)
+    with pytest.raises(EciError, match="Could not publish"), Publisher(brokers=settings.brokers, app=settings.app) as p:
+        p.label("a", NOON, 1)
+
+
+def test_a_missing_topic_is_named(settings):
+    with pytest.raises(EciError, match=f"There is no topic {settings.topics.forecasts}"):
+        Publisher(brokers=settings.brokers, app=settings.app)
+
+
+def test_an_absent_broker_is_named():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        brokers = f"127.0.0.1:{unused.getsockname()[1]}"
+        with pytest.raises(EciError, match=f"Kafka at {brokers} does not answer"):
+            Publisher(brokers=brokers)
