@@ -1,0 +1,180 @@
+"""The long run: seeded faults of every kind, on three brokers and three workers, while a million events flow."""
+
+import argparse
+import random
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+
+from tests.faults import injections, verifier
+from tests.faults.deployment import Deployment
+from tests.faults.launcher import COMMIT_POINTS, TAKEOVER_POINTS
+from tests.faults.servers import servers
+from tests.support.commands import eci
+
+WORKERS = 3
+SERIES = 400
+PARTITIONS = 6
+_SECONDS_PER_FAULT = 9  # paces the load, so that the events last about as long as the faults
+_ROLES = ("leader", "follower")
+
+
+class Chaos:
+    """Each fault finds three settled workers, three brokers in sync and Postgres up, and leaves them so."""
+
+    def __init__(self, deployment, cluster, seed):
+        self._deployment = deployment
+        self._kafka, self._postgres = cluster
+        self._random = random.Random(seed)
+
+    def plan(self, count):
+        """That many (name, fault) pairs. Every kind comes once before any is repeated."""
+        deployment, choice = self._deployment, self._random.choice
+        quick = {
+            f"kill -9 the {role}, {point}": lambda role=role, point=point: injections.kill_at(deployment, role, point)
+            for role in _ROLES
+            for point in COMMIT_POINTS
+        }
+        quick |= {
+            f"SIGSTOP the {role} past its session": lambda role=role: injections.freeze_past_the_session(
+                deployment, role, choice(COMMIT_POINTS)
+            )
+            for role in _ROLES
+        }
+        quick |= {
+            "kill -9 during a takeover": lambda: injections.kill_during_takeover(deployment, choice(TAKEOVER_POINTS)),
+            "SIGSTOP during a takeover": lambda: injections.freeze_during_takeover(deployment, choice(TAKEOVER_POINTS)),
+            "scale to 1 and back to 3 with SIGTERM": self._scale,
+            "abort the open transactions": lambda: injections.abort_transaction(deployment),
+            "aborted transactions in the input": lambda: injections.send_aborted_input(deployment),
+            "restart a broker": self._restart_broker,
+            "kill -9 a broker inside a transaction": self._lose_broker,
+            "crash Postgres": lambda: self._crash_postgres(seconds=self._random.uniform(0.5, 3)),
+            "a second audit writer on the same partitions": lambda: injections.run_a_rival_audit_writer(deployment),
+        }
+        slow = {
+            "kill -9 an audit writer in mid-batch": lambda: injections.kill_audit_writer_in_mid_batch(deployment),
+            "restore every partition from a compacted changelog": self._restore_compacted,
+            "reset the offsets, be refused, resume": lambda: injections.reset_offsets_and_resume(deployment),
+        }
+        rare = {
+            "Postgres down for a minute": lambda: self._crash_postgres(seconds=60),
+            "start a worker with all brokers and Postgres down": self._black_out,
+        }
+        faults = self._shuffled(quick | slow | rare)
+        while len(faults) < count:
+            faults += self._shuffled(quick | slow) + self._shuffled(quick)
+        return self._random.sample(faults[:count], count)
+
+    def _shuffled(self, faults):
+        return self._random.sample(list(faults.items()), len(faults))
+
+    def _scale(self):
+        injections.scale_to(self._deployment, 1)
+        injections.scale_to(self._deployment, WORKERS)
+
+    def _restart_broker(self):
+        node = self._random.choice(self._kafka.nodes)
+        node.stop()
+        self._bring_back(node)
+
+    def _lose_broker(self):
+        point = self._random.choice(("sending", "before-commit"))
+        self._bring_back(injections.kill_coordinator_in_a_transaction(self._deployment, self._kafka, point))
+
+    def _bring_back(self, node):
+        injections.keep_flowing(self._deployment, 0.5)
+        node.start()
+        injections.wait_for_replicas(self._deployment)
+
+    def _crash_postgres(self, seconds):
+        self._postgres.kill()
+        injections.keep_flowing(self._deployment, seconds)
+        self._postgres.start()
+
+    def _restore_compacted(self):
+        injections.wait_for_compaction(self._deployment)
+        injections.restart_all(self._deployment)
+
+    def _black_out(self):
+        deployment = self._deployment
+        self._kafka.kill()
+        self._postgres.kill()
+        newcomer = deployment.add_worker()
+        deployment.wait_until(lambda: "Waiting for Kafka" in newcomer.log)
+        self._postgres.start()
+        self._kafka.start()
+        injections.wait_for_replicas(deployment)
+        injections.scale_to(deployment, WORKERS)
+
+
+def run(directory, faults, events, seed, minutes):
+    """Returns the summary, and whether all was well."""
+    started = time.monotonic()
+    pace = max(events / (faults * _SECONDS_PER_FAULT), 500)
+    options = {"partitions": PARTITIONS, "series": SERIES, "events_per_second": pace, "seed": seed}
+    with (
+        servers(directory, brokers=3) as cluster,
+        closing(Deployment(cluster.new_settings(), directory, **options)) as deployment,
+    ):
+        load, done, seconds = deployment.load, Counter(), Counter()
+        deployment.start(WORKERS)
+        deployment.configure(deployment.topics.changelog, injections.EAGER_COMPACTION | {"segment.ms": 3000})
+        for number, (name, fault) in enumerate(Chaos(deployment, cluster, seed).plan(faults), 1):
+            print(f"{time.strftime('%X')} {number:3}/{faults} after {load.sent:9,} events: {name}", file=sys.stderr)
+            began = time.monotonic()
+            assert began - started < minutes * 60, f"Gave up after {minutes:g} minutes."
+            fault()
+            deployment.settle()
+            injections.keep_flowing(deployment, 0.01)
+            done[name] += 1
+            seconds[name] += time.monotonic() - began
+
+        during_faults, load.events_per_second = load.sent, 20_000
+        deployment.wait_until(lambda: load.ends() and load.sent >= events)
+        deployment.finish()
+        print("Verifying", file=sys.stderr)
+        problems = deployment.problems()
+        audit = eci("verify", settings=deployment.settings, check=False, timeout=900)
+        published = deployment.count(deployment.topics.intervals)
+        aborted = deployment.count(deployment.topics.intervals, "read_uncommitted") - published
+
+    lines = [f"{'Fault':56}{'Times':>6}{'Mean seconds':>14}"]
+    lines += [f"{name:56}{count:6}{seconds[name] / count:14.1f}" for name, count in sorted(done.items())]
+    lines += [
+        "",
+        f"Seed {seed}: {done.total()} faults and {load.sent:,} events in {(time.monotonic() - started) / 60:.1f} min.",
+        f"{during_faults:,} events were sent before the last fault ended.",
+        f"Also sent: {len(load.invalid):,} invalid records and {load.aborted:,} aborted ones.",
+        f"{published:,} intervals were committed, and {aborted:,} more were written and rolled back.",
+        f"eci verify: {(audit.stdout + audit.stderr).strip()}",
+        verifier.describe(problems) or "Nothing was lost, doubled or different from eci replay.",
+    ]
+    return "\n".join(lines), not problems and audit.returncode == 0
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    parser.add_argument("--faults", type=int, default=100, help="how many faults")
+    parser.add_argument("--events", type=int, default=1_000_000, help="the least number of events")
+    parser.add_argument("--seed", type=int, default=1, help="fixes the events and the order of the faults")
+    parser.add_argument("--minutes", type=float, default=45, help="start no fault after this long, and fail")
+    arguments = parser.parse_args()
+    if arguments.faults < 1:
+        parser.error("--faults must be at least 1")
+
+    directory = Path(tempfile.mkdtemp(prefix="eci-chaos-"))
+    print(f"Logs and data are in {directory}, which is kept if the run fails.", file=sys.stderr)
+    summary, passed = run(directory, **vars(arguments))
+    print(summary)
+    if passed:
+        shutil.rmtree(directory)
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,122 @@
+"""Runs the real `eci` command with traps around aiokafka's calls, so a test can strike at an exact point.
+
+A test sets a trap by writing "POINT ACTION" to the file `trap` in the working directory. At that point the launcher
+renames the file to `sprung` and acts: "raise" raises, "hang" blocks the event loop until `sprung` is removed, and any
+other action names a signal that it sends itself. The file `role` holds the role that the broker gave it in its group.
+"""
+
+import asyncio
+import os
+import signal
+import time
+import weakref
+from pathlib import Path
+from unittest import mock
+
+from aiokafka import AIOKafkaProducer
+from aiokafka.conn import AIOKafkaConnection
+from aiokafka.consumer.group_coordinator import CoordinatorGroupRebalance
+from aiokafka.protocol.transaction import EndTxnRequest
+
+COMMIT_POINTS = (
+    "sending",  # the broker holds the batch's outputs, but not its state
+    "before-commit",  # it holds all the records and offsets, and the commit has not been asked for
+    "inside-commit",  # the commit request is on the wire, and its answer has not been read
+    "after-commit",  # the broker has confirmed the commit, and the worker has not heard yet
+)
+TAKEOVER_POINTS = (
+    "before-fence",  # it was given a partition, and has not fenced the last owner
+    "restoring",  # it has fenced the last owner, and has not read the changelog
+)
+TRAP, SPRUNG, ROLE = "trap", "sprung", "role"
+
+
+def is_set(point):
+    return Path(TRAP).exists() and Path(TRAP).read_text().split()[0] == point
+
+
+def reach(point):
+    if is_set(point):
+        _, action = Path(TRAP).replace(SPRUNG).read_text().split()
+        if action == "raise":
+            raise RuntimeError("A planted bug")
+        if action == "hang":
+            while Path(SPRUNG).exists():
+                time.sleep(0.05)
+        else:
+            os.kill(os.getpid(), signal.Signals[action])
+
+
+def wrap(owner, name):
+    """Replaces a method. The replacement gets the original as its first argument."""
+
+    def replace(replacement):
+        original = getattr(owner, name)
+        setattr(owner, name, lambda *args, **options: replacement(original, *args, **options))
+
+    return replace
+
+
+def set_traps():
+    with_intervals = weakref.WeakSet()  # producers whose open transaction publishes an interval
+    committing = weakref.WeakSet()
+
+    @wrap(AIOKafkaProducer, "start")
+    async def start(original, producer):
+        reach("before-fence")
+        await original(producer)
+        reach("restoring")
+
+    @wrap(AIOKafkaProducer, "send_batch")
+    async def send_batch(original, producer, batch, topic, *, partition):
+        if topic.endswith(".changelog") and is_set("sending"):
+            await asyncio.sleep(0)  # lets the outputs go ahead of the state
+            await producer.flush()
+            if producer in with_intervals:
+                reach("sending")
+        if topic.endswith(".intervals"):
+            with_intervals.add(producer)
+        return await original(producer, batch, topic, partition=partition)
+
+    @wrap(AIOKafkaProducer, "commit_transaction")
+    async def commit_transaction(original, producer):
+        if producer not in with_intervals:
+            return await original(producer)
+        with_intervals.discard(producer)
+        reach("before-commit")
+        committing.add(producer)
+        try:
+            await original(producer)
+        finally:
+            committing.discard(producer)
+        return reach("after-commit")
+
+    @wrap(AIOKafkaConnection, "send")
+    def send(original, connection, request, *args, **options):
+        answer = original(connection, request, *args, **options)  # it writes to the socket before it returns
+        if isinstance(request, EndTxnRequest) and committing:
+            reach("inside-commit")
+        return answer
+
+    for role in ("leader", "follower"):
+
+        @wrap(CoordinatorGroupRebalance, f"_on_join_{role}")
+        def on_join(original, rebalance, *args, role=role):
+            if not rebalance.group_id.endswith(".audit"):
+                write_whole(Path(ROLE), role)
+            return original(rebalance, *args)
+
+
+def write_whole(path, text):
+    draft = path.with_suffix(".draft")
+    draft.write_text(text)
+    draft.replace(path)
+
+
+if __name__ == "__main__":
+    from eci_stream.cli import main
+
+    set_traps()
+    if seconds := os.environ.get("STALL_SECONDS"):
+        mock.patch("eci_stream.stream.monitor._STALL_SECONDS", float(seconds)).start()
+    main(prog_name="eci")
