@@ -1,5 +1,6 @@
 """The `eci` command. Each subcommand is the `command` of the module of its name."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -54,3 +55,5 @@ class _Commands(click.Group):
 @click.version_option(package_name="eci-stream")
 def main() -> None:
     """Prediction intervals that hold their level, for forecasts on Kafka."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a series' name may not fit the terminal's encoding

@@ -94,8 +94,10 @@ class Engine:
                     on_label(series, event)
                 elif kind == SWEEP:
                     join.sweep(series)
-                else:
+                elif kind == DROP:
                     join.drop(self.series.pop(series.name))
+                else:
+                    series.scattered = True
             except Refused as refusal:
                 output.refusals.append((event, refusal.reason, str(refusal)))
         for bank in self._banks.values():

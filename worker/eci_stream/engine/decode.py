@@ -61,7 +61,7 @@ class Decoder:
             raise Refused("wrong_type", f"The event is {_JSON_TYPES[type(body)]}; send a JSON object.")
         limits, times, get = self._limits, self._times, body.get
 
-        series = get("series")
+        series: Any = get("series")
         if not (type(series) is str and 0 < len(series) <= limits.name_length and series.isprintable()):
             check_name("series", _typed("series", series, (str,), "a string"), limits)
         given = get("time")

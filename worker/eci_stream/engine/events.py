@@ -21,6 +21,7 @@ LABEL: Final = 0
 FORECAST: Final = 1
 SWEEP: Final = 2  # give up on the series' events that have waited too long by the wall clock
 DROP: Final = 3  # forget an idle series
+SCATTER: Final = 4  # the series arrives over several partitions, so its order says nothing about what is missing
 
 
 def forecast_event(

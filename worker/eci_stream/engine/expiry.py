@@ -3,7 +3,8 @@
 There are two clocks. By event time, a forecast is overdue once the series' own *labels* have moved a whole wait past
 it, and a label once its *forecasts* have: a topic that lags stops the clock that its events would have answered.
 By the wall clock, which only a worker that has caught up supplies, the wait counts from the later of the event's
-time and its arrival, so loading history expires nothing.
+time and its arrival, so loading history expires nothing. A series that arrives over several partitions has only
+the wall clock, because one partition may be any distance ahead of another.
 
 Each series keeps a lower bound on when its oldest wait began, and is scanned only once that bound has passed.
 """

@@ -83,7 +83,7 @@ class Join:
             series.waiting_count += 1
             if time < series.waiting_due:
                 series.waiting_due = time
-        if series.early:
+        if series.early and not series.scattered:
             self.output.expired_labels += expiry.labels_passed_by(series, time, at, self._wait)
 
     def label(self, series: Series, event: Event) -> None:
@@ -111,7 +111,7 @@ class Join:
         reached = time if time < at else at
         previous, series.label_clock = series.label_clock, reached
         cutoff = (reached if reached < previous else previous) - self._wait
-        if cutoff > series.waiting_due:
+        if cutoff > series.waiting_due and not series.scattered:
             self.give_up(series, expiry.forecasts_passed_by(series, cutoff, self._wait))
 
     def sweep(self, series: Series) -> None:

@@ -70,6 +70,7 @@ class Series:
         "newest_settled",
         "policy",
         "rows",
+        "scattered",
         "settled",
         "settled_room",
         "tracks",
@@ -96,6 +97,7 @@ class Series:
         self.forgotten = TimeSet()  # settled times that have left `settled`
 
         # How far the last label and forecast had come, and lower bounds on when a wait began: see expiry.py.
+        self.scattered = False
         self.label_clock = -NEVER
         self.forecast_clock = -NEVER
         self.last_early_time = -NEVER

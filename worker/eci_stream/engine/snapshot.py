@@ -24,6 +24,7 @@ _WHAT: Final = "series snapshot"
 _SCALARS: Final = (
     "active_at",
     "newest_settled",
+    "scattered",
     "label_clock",
     "forecast_clock",
     "last_early_time",

@@ -51,8 +51,9 @@ class Transactions:
                     partition: group.create_task(self._send(partition, pairs, timestamp))
                     for partition, pairs in records.items()
                 }
-                if offsets:
-                    group.create_task(producer.send_offsets_to_transaction(dict(offsets), self._group))
+            # Not beside the sends: while the coordinator adds the offsets, the broker makes them back off.
+            if offsets:
+                await producer.send_offsets_to_transaction(dict(offsets), self._group)
             await producer.commit_transaction()
         return {partition: send.result() for partition, send in sends.items()}
 

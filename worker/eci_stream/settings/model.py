@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Final, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
 from eci_stream.calibration.spec import MAX_MAGNITUDE, Calibration
 from eci_stream.engine.policy import Limits, Policy
@@ -20,6 +20,13 @@ _Days = Annotated[float, Field(gt=0, le=100_000)]
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True, defer_build=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_is_no_number(cls, given: Any, info: ValidationInfo) -> Any:
+        if isinstance(given, bool) and cls.model_fields[str(info.field_name)].annotation != bool | None:
+            raise InputError(f"The setting {info.field_name} cannot be true or false.")
+        return given
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +113,7 @@ class Settings(_Section):
     smoother: str | None = None
     gain: float | None = None
     saturation: float | None = None
-    series: dict[str, dict[str, Any]] = Field(default_factory=dict)  # glob -> calibration settings
+    series: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=2000)  # glob -> calibration settings
 
     @field_validator("levels", mode="before")
     @classmethod

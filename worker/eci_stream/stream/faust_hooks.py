@@ -12,6 +12,7 @@ import faust
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 from aiokafka.structs import OffsetAndMetadata
+from faust.app.base import BootStrategy
 from faust.tables import TableManager
 from faust.tables.recovery import Recovery
 from faust.transport.drivers import aiokafka as driver
@@ -115,7 +116,7 @@ class _Tables(TableManager):
         await self.recovery.start()
 
 
-class _Boot(faust.App.BootStrategy):  # type: ignore[name-defined, misc]
+class _Boot(BootStrategy):
     enable_kafka_producer = False  # every write goes through a partition's own transactions
     enable_web = False
 

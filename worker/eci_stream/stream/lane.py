@@ -38,7 +38,8 @@ class Lane:
         self.cursor = Cursor(partition, position[0])
         self.position = position
         self.events: list[Event] = []
-        self.unkeyed = 0
+        self.unkeyed = 0  # since it was last counted
+        self.has_unkeyed = False
         self._rejections: list[tuple[Position, str, bytes]] = []
         self._decoder = decoder
         self._limits = limits
@@ -55,7 +56,8 @@ class Lane:
 
     @property
     def drained(self) -> bool:
-        return self.cursor.at_end and not (self.events or self._rejections or self.cursor.records)
+        """Nothing to do. Even a transaction marker must be moved past, or retention could delete our position."""
+        return self.cursor.at_end and self.position[0] == self.cursor.offset
 
     @property
     def caught_up(self) -> bool:
@@ -74,7 +76,7 @@ class Lane:
         self.decode()
         if self._complete and self.cursor.at_end and not self.cursor.records:
             return min(self._confirmed, self._share)
-        held_back = len(self.events) // 2 if self._bytes >= _MOST_BYTES else LOOKAHEAD
+        held_back = min(len(self.events) // 2, LOOKAHEAD) if self.full else LOOKAHEAD
         if len(self.events) <= held_back:
             return None
         return min(self._confirmed, self._share, len(self.events) - held_back)
@@ -127,6 +129,7 @@ class Lane:
             if size >= 1 << 20:
                 break
         self.unkeyed += unkeyed
+        self.has_unkeyed |= unkeyed > 0
         return count, size
 
     def _decode_array(self, decoder: Decoder, record: Record, bodies: list[Any]) -> None:

@@ -34,6 +34,8 @@ class _NoRepeats(logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
         if record.name.startswith("eci_stream"):
             return True
+        if "because it is rebalancing" in str(record.msg):  # aiokafka warns of every normal rebalance
+            return False
         place = (record.pathname, record.lineno)
         if record.created - self._said_at.get(place, 0) < _REPEAT_SECONDS:
             return False

@@ -45,9 +45,15 @@ def position_of(origin: Origin) -> Position:
     return (origin.record if isinstance(origin, Rerouted) else origin).offset, 0
 
 
+def is_misplaced(origin: Origin) -> bool:
+    """Whether other events of its series may be on other partitions."""
+    return isinstance(origin, Rerouted) or (origin.record if isinstance(origin, Element) else origin).key is None
+
+
 def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]:
     if isinstance(origin, Rerouted):
         return origin.source
+    raw: bytes | None
     if isinstance(origin, Element):
         record, place, raw = origin.record, origin.place, _spell(origin.body)
     else:

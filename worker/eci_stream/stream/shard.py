@@ -1,8 +1,9 @@
 """One partition's work: merge its lanes, run the engine, and say what the transaction must hold."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import chain, starmap
 from operator import itemgetter
 from typing import Final
 
@@ -12,27 +13,27 @@ from aiokafka.structs import OffsetAndMetadata
 
 from eci_stream.engine.checkpoint import Checkpoint, Write
 from eci_stream.engine.decode import Decoder
-from eci_stream.engine.events import FORECAST, KIND, LABEL, ORIGIN, SERIES, Event
+from eci_stream.engine.events import FORECAST, KIND, LABEL, ORIGIN, SCATTER, SERIES, Event, upkeep_event
 from eci_stream.engine.expiry import SCANS_PER_WAIT
 from eci_stream.engine.merge import merge
 from eci_stream.engine.output import Output, Published
 from eci_stream.kafka.partitioning import home_partition
-from eci_stream.kafka.transactions import Records
 from eci_stream.settings import Settings
 from eci_stream.stream.lane import Lane
-from eci_stream.stream.origins import Position, describe_source, encode_rejection, encode_reroute
+from eci_stream.stream.origins import Position, describe_source, encode_rejection, encode_reroute, is_misplaced
 from eci_stream.stream.progress import PROGRESS_KEY, SOURCES, Progress, offset_note
 
 _UPKEEP_MS: Final = 60_000
 _UPKEEP_SERIES: Final = 1000
 _series_of: Final = itemgetter(SERIES)
+_name_of: Final = itemgetter("series")
 
 
 @dataclass
 class Batch:
     """A transaction's content, and what to count once it is committed."""
 
-    records: Records
+    records: dict[TopicPartition, Iterable[Write]]
     offsets: dict[TopicPartition, OffsetAndMetadata]
     taken: list[int] = field(default_factory=list)  # events from each source
     outputs: list[Output] = field(default_factory=list)
@@ -71,41 +72,43 @@ class Shard:
         return now >= self._upkeep_due and all(lane.caught_up for lane in self.lanes)
 
     def next_batch(self, now: int) -> Batch | None:
+        before = self.positions
         events, taken = self._merge()
-        rejections = [
-            rejection for lane, count in zip(self.lanes, taken, strict=True) for rejection in lane.take(count)
-        ]
+        rejections = [rejection for lane, n in zip(self.lanes, taken, strict=True) for rejection in lane.take(n)]
         events, strays = self._split_strays(events)
+        if taken[-1] or any(lane.has_unkeyed for lane in self.lanes):
+            events = self._newly_scattered(events, now) + events
         applied = [(events, self.engine.apply(events, now, decoded=True))] if events else []
         if upkeep := self._upkeep(now):
             applied.append((upkeep, self.engine.apply(upkeep, now, decoded=True)))
-        if not (applied or rejections or strays):
+        if not applied and self.positions == before:
             return None
 
         outputs = [output for _, output in applied]
-        for output in outputs:
-            for event, reason, message in output.refusals:
-                rejections.append((reason, encode_rejection(self._source_of(event), reason, message)))
-        entries, writes = self._checkpoint.record([e for pair in applied for e in _journaled(*pair)], now)
-        topics = self._topics
-        records: dict[TopicPartition, Iterator[Write] | list[Write]] = {}
-        if intervals := [event for output in outputs for event in output.intervals]:
-            records[TopicPartition(topics.intervals, self.number)] = _encode(intervals)
-        if outcomes := [event for output in outputs for event in output.outcomes]:
-            records[TopicPartition(topics.outcomes, self.number)] = _encode(outcomes)
-        if entries:
-            records[TopicPartition(topics.journal, self.number)] = [(b"%d" % n, entry) for n, entry in entries.items()]
-        if rejections:
-            records[TopicPartition(topics.rejected, self.number)] = [(why.encode(), body) for why, body in rejections]
-        records |= strays
+        rejections += [
+            (reason, encode_rejection(self._source_of(event), reason, message))
+            for output in outputs
+            for event, reason, message in output.refusals
+            if event[ORIGIN] is not None
+        ]
+        entries, writes = self._checkpoint.record([*chain.from_iterable(starmap(_journaled, applied))], now)
         batch = self.progress_batch(writes)
-        batch.records = records | dict(batch.records)
+        batch.records |= strays
+        self._add(batch, self._topics.intervals, _encode([output.intervals for output in outputs]))
+        self._add(batch, self._topics.outcomes, _encode([output.outcomes for output in outputs]))
+        self._add(batch, self._topics.journal, [(b"%d" % sequence, entry) for sequence, entry in entries.items()])
+        self._add(batch, self._topics.rejected, [(reason.encode(), record) for reason, record in rejections])
+
         batch.taken, batch.outputs = taken, outputs
         batch.rejections.update(reason for reason, _ in rejections)
         batch.rerouted = sum(map(len, strays.values()))
         for lane in self.lanes:
             batch.unkeyed, lane.unkeyed = batch.unkeyed + lane.unkeyed, 0
         return batch
+
+    def _add(self, batch: Batch, topic: str, records: Iterable[Write]) -> None:
+        if records:
+            batch.records[TopicPartition(topic, self.number)] = records
 
     def progress_batch(self, writes: list[Write]) -> Batch:
         """A batch that stores where the lanes are, both in the changelog and as the group's offsets."""
@@ -139,6 +142,11 @@ class Shard:
                 strays[TopicPartition(self._topics.rerouted, homes[name])].append((name.encode(), record))
         return [event for event in events if event[SERIES] not in homes], strays
 
+    def _newly_scattered(self, events: list[Event], now: int) -> list[Event]:
+        known = self.engine.series
+        names = dict.fromkeys(event[SERIES] for event in events if is_misplaced(event[ORIGIN]))
+        return [upkeep_event(SCATTER, name, now) for name in names if name not in known or not known[name].scattered]
+
     def _source_of(self, event: Event) -> dict[str, object]:
         return describe_source(event[ORIGIN], self.lanes[event[KIND]].cursor.partition)
 
@@ -158,5 +166,7 @@ def _journaled(events: list[Event], output: Output) -> list[Event]:
     return [event for event in events if id(event) not in refused] if refused else events
 
 
-def _encode(events: list[Published]) -> Iterator[Write]:
-    return zip(map(str.encode, map(itemgetter("series"), events)), map(orjson.dumps, events), strict=True)
+def _encode(groups: list[list[Published]]) -> Iterable[Write]:
+    """Lazy, so that only one Kafka batch of JSON exists at a time."""
+    events = [*chain.from_iterable(groups)]
+    return zip(map(str.encode, map(_name_of, events)), map(orjson.dumps, events), strict=True) if events else ()

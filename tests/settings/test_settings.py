@@ -1,0 +1,120 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from eci_stream.calibration.spec import Calibration
+from eci_stream.errors import InputError
+from eci_stream.settings import Settings, load_settings
+from eci_stream.settings.model import LimitSettings
+
+RULES = """
+version = 1
+method = "eci"
+rate = 0.5
+levels = [0.8, 0.95]
+
+[series."solar/*"]
+floor = 0
+sides = "upper"
+
+[series."price/*"]
+method = "eci-auto"
+levels = 0.99
+log = true
+"""
+
+
+@pytest.fixture
+def toml(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda text, encoding="utf-8": (tmp_path / "eci.toml").write_text(text, encoding=encoding)
+
+
+def test_a_flag_beats_a_variable_which_beats_the_file(toml, monkeypatch):
+    toml('app = "file"\nbrokers = ["a:1", "b:2"]\ntz = "UTC"\n[limits]\njson_depth = 5\nname_length = 9')
+    monkeypatch.setenv("ECI_APP", "variable")
+    monkeypatch.setenv("ECI_TZ", "Europe/Berlin")
+    monkeypatch.setenv("ECI_LEVELS", "0.8, 0.9")
+    monkeypatch.setenv("ECI_LIMITS_JSON_DEPTH", "7")
+    settings = load_settings(app="flag", tz=None)
+    assert (settings.app, settings.tz, settings.broker_list) == ("flag", "Europe/Berlin", ["a:1", "b:2"])
+    assert (settings.levels, settings.limits.json_depth, settings.limits.name_length) == ((0.8, 0.9), 7, 9)
+
+
+def test_the_app_prefixes_every_name_and_each_can_be_set_alone():
+    settings = Settings(app="grid", labels_topic="actuals")
+    assert (settings.topics.forecasts, settings.topics.labels, settings.group) == ("grid.forecasts", "actuals", "grid")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_rule_inherits_what_it_does_not_set(toml, encoding):
+    toml(RULES, encoding)
+    policy = load_settings().policy()
+    base = Calibration(method="eci", rate=0.5, levels=(0.8, 0.95))
+    assert policy.calibration_for("load/nsw") == base
+    assert policy.calibration_for("solar/nsw") == base.override(floor=0, sides="upper")
+    assert policy.calibration_for("price/de") == Calibration(levels=(0.99,), log=True)
+
+
+def test_a_flag_overrides_the_rules_too_and_drops_another_method_s_tuning(toml):
+    toml(RULES)
+    policy = load_settings(method="eci-auto", levels=(0.5,)).policy()
+    assert policy.default == Calibration(levels=(0.5,))
+    assert policy.calibration_for("price/de") == Calibration(levels=(0.5,), log=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('metod = "eci"', "Unknown setting 'metod' in eci.toml. Did you mean 'method'?"),
+        ("level = 0.9", "Did you mean 'levels'?"),
+        ('[series."a*"]\nflor = 0', "under [series.\"a*\"] in eci.toml. Did you mean 'floor'?"),
+        ('[series."a*"]\nbrokers = "x:1"', "belongs at the top"),
+        ("[limits]\njson_dept = 3", "Did you mean 'json_depth'?"),
+        ("json_depth = 3", "belongs under [limits]"),
+        ('[series."a*"]\nlevels = [90]', 'In [series."a*"]: A level must be between 0 and 1'),
+        ("[series.a*]", "line 1"),
+        ('[[series]]\nmatch = "a"', "named by a glob"),
+        ("partitions = 0", "partitions in eci.toml should be greater than or equal to 1"),
+        ("floor = true", "floor"),
+        ('app = "a b"', "only letters"),
+        ('brokers = "kafka://x:1"', "host:port"),
+        ('tz = "Mars/Base"', "Unknown time zone"),
+        ('labels_topic = "eci.forecasts"', "both named eci.forecasts"),
+        ('security_protocol = "SASL_SSL"', "ECI_SASL_PASSWORD"),
+        ('ssl_cafile = "ca.pem"', "Set security_protocol"),
+        ("version = 2", "reads version 1"),
+    ],
+)
+def test_a_mistake_is_named_with_its_fix(toml, text, said):
+    toml(text)
+    with pytest.raises(InputError, match=re.escape(said)):
+        load_settings()
+
+
+def test_a_wrong_variable_is_named(monkeypatch):
+    monkeypatch.setenv("ECI_PARTITIONS", "many")
+    with pytest.raises(InputError, match="ECI_PARTITIONS"):
+        load_settings()
+
+
+def test_a_named_file_must_exist(tmp_path):
+    with pytest.raises(InputError, match="Cannot read"):
+        load_settings(tmp_path / "absent.toml")
+
+
+def test_secrets_stay_out_of_text(toml):
+    settings = Settings(database_url="postgresql://u:hunter2@h/d", sasl_password="hunter2", ssl_password="hunter2")
+    assert "hunter2" not in repr(settings)
+    toml('sasl_password = ["hunter2"]')
+    with pytest.raises(InputError) as error:
+        load_settings()
+    assert "hunter2" not in str(error.value)
+
+
+def test_the_manual_names_every_setting_and_its_example_loads(toml):
+    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
+    assert [name for name in (*Settings.model_fields, *LimitSettings.model_fields) if f"`{name}`" not in page] == []
+    toml(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    assert load_settings().policy().calibration_for("solar/nsw").floor == 0
