@@ -34,17 +34,17 @@ class FakeRecord(NamedTuple):
 class Publisher:
     """What one partition's worker publishes: (key, value) pairs by stream."""
 
-    def __init__(self, policy=POLICY):
+    def __init__(self, policy=POLICY, sequence=1):
         self.engine = Engine(policy)
         self.outcomes = []
-        self._sequence = 1
+        self._sequence = sequence
         self._journaled_policy = None
 
     def publish(self, events, now=0):
         output = self.engine.apply(events, now)
         self.outcomes += output.outcomes
         changed = self.engine.policy if self.engine.policy != self._journaled_policy else None
-        entries = encode_entries(self._sequence, now, changed, events)
+        entries = encode_entries(self._sequence, now, changed, events, fresh=self._journaled_policy is None)
         journal = [(b"%d" % sequence, entry) for sequence, entry in enumerate(entries, self._sequence)]
         self._sequence += len(entries)
         self._journaled_policy = self.engine.policy

@@ -40,9 +40,9 @@ def history(filler):
     return filler
 
 
-def check(filler):
+def check(filler, tolerance=0.0):
     with snapshot(filler.url) as connection:
-        return verify(connection, read_histories(connection, filler.app), lambda _: None)
+        return verify(connection, read_histories(connection, filler.app), lambda _: None, tolerance)
 
 
 def prune(filler, entries):
@@ -86,7 +86,8 @@ def test_the_first_row_that_was_changed_is_named(history, statement, kind, words
         ("DELETE FROM eci_private.journal WHERE number = 3", "journal", "entry 3 is missing"),
         ("DELETE FROM eci_private.journal WHERE number = 9", "journal", "entry 9 is missing"),
         (
-            "DELETE FROM eci_private.journal WHERE number = 8; UPDATE eci_private.journal SET number = 8 WHERE number = 9",
+            "DELETE FROM eci_private.journal WHERE number = 8;"
+            "UPDATE eci_private.journal SET number = 8 WHERE number = 9",
             "journal",
             "batch 9, where batch 8 belongs",
         ),
@@ -111,6 +112,21 @@ def test_other_tampering_is_found(history, statement, kind, words):
     (problem,) = check(history).problems
     assert problem.kind == kind
     assert words in problem.message
+
+
+def test_a_tolerance_allows_for_rounding_and_no_more(history):
+    history.sql("UPDATE eci_private.outcomes SET lower = lower * (1 + 1e-14)")
+    assert "--tolerance 1e-9" in check(history).problems[0].message
+    assert check(history, 1e-9).problems == []
+    history.sql(f"UPDATE eci_private.outcomes SET upper = upper + 1e-6 WHERE {ROW}")
+    assert check(history, 1e-9).problems[0].time == TIME
+
+
+def test_no_tolerance_lets_a_miss_become_a_hit(database_url):
+    with Filler(database_url, policy=Policy(default=Calibration(method="eci"))) as filler:
+        filler.apply([forecast_event("a", START, 1.0, START - HOUR), label_event("a", START, 1 + 1e-12, START)])
+        filler.sql("UPDATE eci_private.outcomes SET upper = actual")
+        assert check(filler, 1e-9).problems[0].kind == "altered"
 
 
 def test_either_topic_may_be_stored_ahead_of_the_other(filler):
@@ -216,4 +232,17 @@ def test_a_worker_that_starts_afresh_after_a_gap_verifies_again(filler):
     accept_gap(filler)
     filler.publisher = Publisher()
     filler.apply(hourly_events(["a"], 10, first=10))
-    assert (check(filler).problems, check(filler).rows) == ([], 40)
+    verdict = check(filler)
+    assert (verdict.problems, verdict.rows, verdict.gaps) == ([], 40, 1)
+
+
+@pytest.mark.parametrize("sequence", [1, 3])
+def test_a_worker_that_lost_its_state_is_followed(filler, sequence):
+    filler.apply(hourly_events(["a", "b"], 10), batch=20)
+    prune(filler, 1)
+    filler.publisher = Publisher(sequence=sequence)
+    filler.apply(hourly_events(["a"], 10, first=10))
+    filler.apply(hourly_events(["b"], 10, first=10))
+    assert (check(filler).problems, check(filler).rows) == ([], 60)
+    prune(filler, 3)
+    assert (check(filler).problems, check(filler).rows) == ([], 20)

@@ -13,6 +13,7 @@ from pydantic import SecretStr
 from eci_stream.audit.migrate import migrate
 from eci_stream.audit.status import AuditStatus
 from eci_stream.audit.writer import AuditWriter
+from eci_stream.engine.events import FORECAST
 from eci_stream.errors import EciError
 from eci_stream.kafka.topics import ensure_topics
 from tests.audit.filling import Publisher, hourly_events, outcome, rejection, sql
@@ -245,3 +246,23 @@ def test_retention_runs_in_the_writer(settings, url):
     with writing(settings.model_copy(update={"retention_days": 7})):
         wait_until(lambda: count(url) == 200)
     assert "Verified: all 200 rows" in eci("verify", settings=settings).stdout
+
+
+def test_what_the_real_worker_writes_verifies(settings, url):
+    def events(hours):
+        for at, kind, series, time, value, *_ in hours:
+            stamp = "issued_at" if kind == FORECAST else "observed_at"
+            yield kind, {"series": series, "time": time, "value": value, stamp: at}
+
+    for half, method in enumerate(["eci-auto", "eci"]):
+        made = list(events(hourly_events(["a", "b", "c", "d"], 150, first=150 * half)))
+        send(settings, settings.topics.forecasts, [event for kind, event in made if kind == FORECAST])
+        labels = [event for kind, event in made if kind != FORECAST]
+        send(settings, settings.topics.labels, [*labels, labels[-1] | {"value": 1}, labels[0] | {"value": 1}, b"{"])
+        with Worker(settings, "--method", method) as worker:
+            expected = (600 * (half + 1), 2 * (half + 1), half + 1)
+            worker.wait_until(
+                lambda e=expected: (count(url), count(url, "revisions"), count(url, "rejected")) == e, 120
+            )
+            worker.wait_until(lambda: "Not checked" not in eci("verify", settings=settings).stdout, 120)
+    assert "Verified: all 1,204 rows" in eci("verify", settings=settings).stdout

@@ -60,6 +60,21 @@ def snapshot(url: str) -> Iterator[Connection]:
         yield connection.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
 
 
+def use_indexes(connection: Connection) -> None:
+    """Rule out reading a whole table in this transaction. The planner's statistics never know the newest rows."""
+    driver(connection).execute(
+        "SET LOCAL enable_seqscan = off; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off"
+    )
+
+
+def release_locks_if_frozen(connection: Connection, *, copies: bool = False) -> None:
+    """Have Postgres end this transaction if the process stops, so that the next writer can take over."""
+    statement = "SET LOCAL idle_in_transaction_session_timeout = '30s'"
+    if copies and driver(connection).info.server_version >= 170_000:  # a COPY that waits does not count as idle
+        statement += "; SET LOCAL transaction_timeout = '2min'"
+    driver(connection).execute(statement)
+
+
 def driver(connection: Connection) -> psycopg.Connection[Any]:
     """The psycopg connection underneath, for COPY."""
     return cast(psycopg.Connection[Any], connection.connection.driver_connection)

@@ -1,7 +1,8 @@
 """Runs a history's stored journal through the engine again, from the state that retention left."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import orjson
 from sqlalchemy import Connection, text
@@ -78,7 +79,8 @@ class Replay:
         """Apply the entries up to that number."""
         while self.entries < through:
             bounds = {"history": self._history.id, "after": self.entries, "through": through, "most": _ENTRIES_AT_ONCE}
-            for number, value in self._connection.execute(_ENTRIES, bounds).all() or [(None, b"")]:
+            rows: Sequence[Any] = self._connection.execute(_ENTRIES, bounds).all()
+            for number, value in rows or [(None, b"")]:
                 if number != self.entries + 1:
                     raise BrokenJournal(f"Journal entry {self.entries + 1} is missing.")
                 try:
@@ -108,15 +110,19 @@ class Replay:
         move_base(self._connection, history.id, self.entries, self.outcomes, self._sequence, policy)
 
     def _apply(self, entry: Entry) -> Output:
-        if entry.sequence == 1 and entry.policy is not None:  # the worker began with no state
-            self._engine, self._restarted = Engine(entry.policy), True
-        elif self._engine is None and self._history.follows_gap:
+        fresh_policy = entry.policy if entry.fresh else None  # set where the worker began with no state
+        if self._engine is None and fresh_policy is None and self._history.follows_gap:
             raise UnknownStart
-        elif self._engine is None or entry.sequence != self._sequence + 1:
+        may_restart = fresh_policy is not None and (entry.sequence == 1 or self._engine is None)
+        if entry.sequence != self._sequence + 1 and not may_restart:
             raise BrokenJournal(
                 f"Journal entry {self.entries + 1} is the worker's batch {entry.sequence}, "
                 f"where batch {self._sequence + 1} belongs."
             )
+        if fresh_policy is not None:
+            self._engine, self._restarted = Engine(fresh_policy), True
+        if self._engine is None:
+            raise BrokenJournal(f"Journal entry {self.entries + 1} does not start from an empty state.")
         if not self._restarted and (names := {event[SERIES] for event in entry.events} - self._named):
             self._named |= names
             for state in self._connection.scalars(text(f"SELECT state FROM {_SOME_SERIES}"), self._selecting(names)):

@@ -47,7 +47,7 @@ _ROWS = text("""
 class Selection:
     app: str
     series: Sequence[str] = ()
-    """Names or globs. None means every series."""
+    """Names or globs. Empty means every series."""
     horizon: str | None = None
     """The empty string selects the forecasts that have no horizon."""
     level: float | None = None
@@ -116,10 +116,11 @@ def report_lines(connection: Connection, selection: Selection, names: Sequence[s
             )
 
 
-def overview(connection: Connection, app: str) -> list[dict[str, Any]]:
+def overview(connection: Connection, app: str, remembered: dict[Any, Line] | None = None) -> list[dict[str, Any]]:
     """`eci.coverage` with the report's `light` added, the worst first.
 
-    A series that is green on its plain counts is green, so only the others' outcomes are read.
+    A series that is green on its plain counts is green, so only the others' outcomes are read, to see how their misses
+    cluster. A caller that asks again and again keeps that in `remembered`, which holds until a series has grown by 2%.
     """
     _require_views(connection)
     result = connection.execute(text("SELECT * FROM eci.coverage WHERE app = :app"), {"app": app})
@@ -128,9 +129,17 @@ def overview(connection: Connection, app: str) -> list[dict[str, Any]]:
     for row in rows:
         row["light"] = statistics.basel_zone(row["n"], row["misses"], row["level"]) if row["n"] else None
     doubtful = {(row["series"], row["horizon"], row["level"]): row for row in rows if row["light"] in LIGHTS[1:]}
-    for line in report_lines(connection, Selection(app), list({series for series, _, _ in doubtful})):
-        if match := doubtful.get((line.series, line.horizon, line.level)):
-            match["light"] = line.light
+    known = {} if remembered is None else remembered
+    for key in list(known):
+        if key not in doubtful or abs(doubtful[key]["n"] - known[key].n) > 0.02 * known[key].n:
+            del known[key]
+    for line in report_lines(connection, Selection(app), list({key[0] for key in doubtful if key not in known})):
+        known[line.series, line.horizon, line.level] = line
+    for key, row in doubtful.items():
+        if key in known and (size := known[key].effective_n):
+            row["light"] = statistics.traffic_light(
+                row["n"], row["misses"], row["level"], size * (row["n"] / known[key].n)
+            )
     return sorted(rows, key=lambda r: _rank(r["light"], r["coverage"], r["level"], r["series"], r["horizon"]))
 
 

@@ -5,6 +5,7 @@ from datetime import timedelta
 from sqlalchemy import Connection, Engine, text
 
 from eci_stream.audit import totals
+from eci_stream.audit.database import release_locks_if_frozen
 from eci_stream.audit.replaying import History, Replay, UnknownStart, move_base, read_histories
 
 _EVENTS_PER_STEP = 200_000
@@ -74,6 +75,7 @@ def _fold(connection: Connection, history: History, through: int) -> Replay:
 
 
 def _delete(connection: Connection, history: History, entries: int, outcomes: int) -> None:
+    release_locks_if_frozen(connection)
     values = {"app": history.app, "partition": history.partition, "history": history.id}
     values |= {"entries": entries, "outcomes": outcomes}
     for statement in (

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Engine, text
 from sqlalchemy.exc import DBAPIError
 
 from eci_stream.audit import positions, totals
-from eci_stream.audit.database import cause, driver
+from eci_stream.audit.database import cause, driver, release_locks_if_frozen, use_indexes
 from eci_stream.audit.positions import Move, Source
 from eci_stream.audit.records import (
     UNREADABLE,
@@ -53,10 +53,7 @@ _SAVE_HISTORIES = text("""
 """)
 _MARK_DUPLICATES = text("""
     UPDATE eci_private.revisions SET duplicate = true WHERE history = :history AND number = ANY(ARRAY(
-        SELECT number FROM (
-            SELECT number, repeats FROM eci_private.compared_revisions
-            WHERE history = :history AND number > :after OFFSET 0
-        ) new WHERE repeats
+        SELECT number FROM eci_private.compared_revisions WHERE history = :history AND number > :after AND repeats
     ))
 """)
 # Postgres takes in one chunk while the next is parsed.
@@ -121,6 +118,8 @@ class _Transaction:
         self._unreadable = list(refused)
 
     def run(self, batch: Sequence[Slice]) -> None:
+        use_indexes(self._connection)
+        release_locks_if_frozen(self._connection, copies=True)
         self._lock({part.source.partition for part in batch})
         moves = {part.source: Move(part.topic_id, part.start, part.stop) for part in batch}
         positions.advance(self._connection, self._app, moves)

@@ -20,7 +20,7 @@ _COLUMNS = _ADDED | {"first_time": "min(time)", "last_time": "max(time)"}
 _SELECT = "SELECT track, " + ", ".join(f"{formula} AS {name}" for name, formula in _COLUMNS.items())
 _INSERT = f"INSERT INTO eci_private.totals AS t (track, {', '.join(_COLUMNS)}) {_SELECT}"
 
-# OFFSET 0 pins the plan to one index range per history: statistics never know the rows just written.
+# OFFSET 0 pins the plan to one index range per history.
 _ADD = text(f"""
     {_INSERT}
     FROM unnest(CAST(:histories AS integer[]), CAST(:after AS bigint[])) AS new (history, after),

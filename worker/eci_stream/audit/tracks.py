@@ -7,6 +7,8 @@ import orjson
 from sqlalchemy import Engine, text
 from xxhash import xxh3_64_digest, xxh3_128_hexdigest
 
+from eci_stream.audit.database import release_locks_if_frozen, use_indexes
+
 TrackKey = tuple[str, str | int | None, float, str]
 """Series, horizon, level and method. The method is no part of a track, but this way it is checked only once."""
 
@@ -21,7 +23,7 @@ _WANTED = """
 _INSERT = text(f"""
     INSERT INTO eci_private.tracks (digest, series_key, level, app, series, horizon)
     SELECT digest, series_key, level, :app, series, horizon FROM {_WANTED}
-    WHERE NOT EXISTS (SELECT FROM eci_private.tracks t WHERE t.digest = w.digest OFFSET 0)
+    WHERE NOT EXISTS (SELECT FROM eci_private.tracks t WHERE t.digest = w.digest)
     ORDER BY digest ON CONFLICT (digest) DO NOTHING
 """)
 _SELECT = text("""
@@ -49,6 +51,8 @@ class Tracks:
         wanted = [self._describe(key) for key in new]
         digests = "{" + ",".join(str(track["digest"]) for track in wanted) + "}"
         with self._database.begin() as connection:
+            use_indexes(connection)
+            release_locks_if_frozen(connection)
             connection.execute(_INSERT, {"app": self._app, "wanted": orjson.dumps(wanted).decode()})
             numbers = connection.execute(_SELECT, {"digests": digests}).scalar_one()
         self.numbers.update(zip(new, numbers or (), strict=True))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import isfinite
+from operator import gt, lt
 from typing import Any
 
 from sqlalchemy import Connection, text
@@ -46,6 +47,7 @@ _STRAY = text(f"""
         UNION ALL SELECT app, history, series, time FROM eci_private.revisions
     ) rows WHERE app = :app AND history <> ALL(CAST(:histories AS integer[])) LIMIT 1
 """)
+_GAPS = text("SELECT count(*) FROM eci_private.gaps WHERE app = :app AND stream <> 'rejected'")
 # Once retention has removed rows, a duplicate's original may be among them.
 _MISFILED = text(f"""
     SELECT series, {_ms("time")} FROM eci_private.compared_revisions
@@ -73,18 +75,25 @@ class Verdict:
     pending_rows: int = 0
     """Stored ahead of their journal entries, so not checked yet."""
     removed_outcomes: int = 0
+    gaps: int = 0
     forecasts_behind_labels: int = 0
     """Applied after a label of their series that was observed later than they say they were issued."""
     problems: list[Problem] = field(default_factory=list)
 
 
-def verify(connection: Connection, histories: Sequence[History], progress: Callable[[int], None]) -> Verdict:
-    """Check one app's histories on a connection that holds a snapshot. `progress` is told the entries done."""
+def verify(
+    connection: Connection, histories: Sequence[History], progress: Callable[[int], None], tolerance: float = 0.0
+) -> Verdict:
+    """Check one app's histories on a connection that holds a snapshot. `progress` is told the entries done.
+
+    Bounds may differ by `tolerance`, relative to the row's largest number, if that changes no verdict.
+    """
     verdict = Verdict(removed_outcomes=sum(history.removed_outcomes for history in histories))
+    verdict.gaps = connection.execute(_GAPS, {"app": histories[0].app}).scalar_one()
     done = 0
     for history in histories:
         with connection.execute(_STORED, {"history": history.id}) as result:
-            check = _HistoryCheck(connection, history, map(tuple, result), verdict)
+            check = _HistoryCheck(connection, history, map(tuple, result), verdict, tolerance)
             for problem in check.run():
                 if problem:
                     verdict.problems.append(problem)
@@ -96,7 +105,10 @@ def verify(connection: Connection, histories: Sequence[History], progress: Calla
 
 
 class _HistoryCheck:
-    def __init__(self, connection: Connection, history: History, stored: Iterator[_Row], verdict: Verdict) -> None:
+    def __init__(
+        self, connection: Connection, history: History, stored: Iterator[_Row], verdict: Verdict, tolerance: float
+    ) -> None:
+        self._tolerance = tolerance
         self._history = history
         self._stored = stored
         self._verdict = verdict
@@ -129,7 +141,7 @@ class _HistoryCheck:
         for number, outcome in outcomes:
             for expected in _rows_of(self._history.app, number, outcome):
                 stored = next(self._stored, None)
-                if stored != expected:
+                if stored != expected and not (stored and _within(self._tolerance, stored, expected)):
                     return self._explain(stored, expected, outcome)
                 self._verdict.rows += 1
         return None
@@ -150,6 +162,8 @@ class _HistoryCheck:
             for name, found, wanted in zip(_FIELDS, stored, expected, strict=True)
             if found != wanted
         ]
+        if _within(1e-9, stored, expected):
+            differences.append("another kind of processor may round that way, which --tolerance 1e-9 allows for")
         return self._problem("altered", expected, "differs: " + "; ".join(differences))
 
     def _problem(self, kind: str, row: _Row, what: str) -> Problem:
@@ -182,6 +196,18 @@ def _rows_of(app: str, number: int, outcome: Published) -> list[_Row]:
     issue = ("interval", o["id"], _instant(o["issued_at"]), observed_at, o["forecast"])
     tail = (o["actual"], o["status"], o["issued_after_label"], o["superseded"], o["method"], *owner)
     return [(*head, horizon, band["level"], *issue, band["lower"], band["upper"], *tail) for band in o["intervals"]]
+
+
+def _within(tolerance: float, stored: _Row, expected: _Row) -> bool:
+    found, wanted = dict(zip(_FIELDS, stored, strict=True)), dict(zip(_FIELDS, expected, strict=True))
+    actual = wanted["actual"]
+    slack = tolerance * max(abs(wanted[name] or 0) for name in ("forecast", "lower", "upper"))
+    for side, misses in (("lower", lt), ("upper", gt)):
+        bound, recomputed = found[side], wanted[side]
+        if bound is not None and recomputed is not None and abs(bound - recomputed) <= slack:
+            same_verdict = actual is None or misses(actual, bound) == misses(actual, recomputed)
+            found[side] = recomputed if same_verdict else bound
+    return found == wanted
 
 
 def _check_the_rest(connection: Connection, histories: Sequence[History]) -> Iterator[Problem]:

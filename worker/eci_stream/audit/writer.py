@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 
 import aiokafka.errors
 import kafka.errors
+import psycopg
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 from kafka import KafkaAdminClient
 
@@ -46,6 +47,7 @@ _CONSUMER_OPTIONS = {
     "rebalance_timeout_ms": 15_000,
 }
 _SURVEY_SECONDS = 5.0
+_SILENCE_SECONDS = 15
 _REPEAT_WARNING_SECONDS = 30.0
 _LONGEST_PAUSE_SECONDS = 5.0
 _KafkaError = (aiokafka.errors.KafkaError, kafka.errors.KafkaError, OSError)
@@ -162,6 +164,10 @@ class AuditWriter:
         published: dict[TopicPartition, int] = {}
         while True:
             await asyncio.sleep(_SURVEY_SECONDS)
+            try:
+                await asyncio.wait_for(in_thread(self._ping), _SILENCE_SECONDS)
+            except TimeoutError:
+                raise psycopg.OperationalError(f"no answer in {_SILENCE_SECONDS} s") from None
             await in_thread(partial(self._survey, admin))
             offsets = {tp: at for tp in consumer.assignment() if (at := self._offsets.get(self._source(tp)))}
             if offsets and offsets != published:
@@ -180,6 +186,10 @@ class AuditWriter:
                 except EciError as error:
                     log.error("Retention is removing nothing from partition %d. %s", partition, error)
             await asyncio.sleep(min(max(keep.total_seconds() / 100, 1), 3600) if self._offsets else 1)
+
+    def _ping(self) -> None:
+        with self._database.connect() as connection:
+            connection.exec_driver_sql("SELECT")
 
     def _survey(self, admin: KafkaAdminClient) -> dict[Source, int]:
         """Check that the audit can go on from its stored offsets, and return them."""

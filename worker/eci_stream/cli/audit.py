@@ -105,15 +105,13 @@ def _print(lines: list["Line"], as_json: bool, as_csv: bool) -> None:
 
 
 def _moment(flag: str, text: str | None, settings: "Settings") -> datetime | None:
-    from zoneinfo import ZoneInfo
-
     if text is None:
         return None
     try:
         if ago := _AGO.fullmatch(text):
             return datetime.now(UTC) - timedelta(**{_UNITS[ago[2]]: float(ago[1])})
         moment = datetime.fromisoformat(text.upper())
-        return moment.replace(tzinfo=moment.tzinfo or (ZoneInfo(settings.tz) if settings.tz else UTC)).astimezone(UTC)
+        return moment.replace(tzinfo=moment.tzinfo or settings.zone() or UTC).astimezone(UTC)
     except (ValueError, OverflowError):
         raise InputError(
             f"{flag} {text!r} is not a time. Write it like 2026-03-01, 2026-03-01T12:30Z or 30d."

@@ -14,11 +14,17 @@ if TYPE_CHECKING:
 
 
 @click.command("verify")
+@click.option(
+    "--tolerance",
+    type=click.FloatRange(0, 1e-6),
+    default=0.0,
+    help="Relative difference allowed in a bound, for a history written on another kind of processor.  [default: 0]",
+)
 @json_option
 @database_option
 @click.option("--app", metavar="NAME", help="The app whose history to check.  [default: eci]")
 @config_option
-def command(as_json: bool, **flags: Any) -> None:
+def command(tolerance: float, as_json: bool, **flags: Any) -> None:
     """Recompute the stored outcomes from the stored events, and name the first row that differs."""
     import orjson
 
@@ -38,7 +44,7 @@ def command(as_json: bool, **flags: Any) -> None:
             )
         entries = sum(history.entries - history.removed_entries for history in histories)
         with progress_bar("Replaying the journal", entries) as report:
-            verdict = verify(connection, histories, report)
+            verdict = verify(connection, histories, report, tolerance)
     if as_json:
         click.echo(orjson.dumps({"ok": not verdict.problems, **vars(verdict)}, option=orjson.OPT_INDENT_2))
     else:
@@ -57,6 +63,8 @@ def _sentences(verdict: "Verdict") -> Iterator[str]:
         yield f"Not checked: the newest {verdict.pending_rows:,} rows, whose events are not stored yet."
     if verdict.removed_outcomes:
         yield f"Retention has removed the first {verdict.removed_outcomes:,} outcomes."
+    if verdict.gaps:
+        yield "Kafka lost some records before they were stored. See eci.gaps."
     if verdict.forecasts_behind_labels:
         yield (
             f"{verdict.forecasts_behind_labels:,} forecasts reached the worker after a label that was observed later "
