@@ -18,7 +18,7 @@ from pathlib import Path
 import orjson
 import psutil
 
-from benchmarks import throughput
+from benchmarks import database, growth, latency, offline, throughput
 from benchmarks.results import HEADING, Result, table_row
 from benchmarks.session import PEERS_PYTHON, Session
 from eci_stream.local.kafka import Kafka
@@ -29,11 +29,23 @@ BENCHMARKS: dict[str, Callable[[Session], Iterator[Result]]] = {
     "streams": throughput.streams,
     "faust": throughput.faust,
     "quix": throughput.quix,
+    "latency": latency.latency,
+    "step": offline.step,
+    "audit-rows": database.rows,
+    "series": growth.series,
+    "memory": growth.memory,
+    "changelog": growth.changelog,
+    "second-worker": growth.second_worker,
+    "idle": growth.idle,
+    "start-up": offline.start_up,
+    "replay": offline.replay_growth,
+    "audit-queries": database.queries,
+    "million": growth.million,
 }
 
 
 def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
-    listing = "\n".join(f"  {name:14}{benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
+    listing = "\n".join(f"  {name:15}{benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,

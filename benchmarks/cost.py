@@ -6,7 +6,7 @@ from statistics import median
 
 import psutil
 
-from benchmarks.results import figure
+from benchmarks.results import Result, Target, figure
 from eci_stream.local.process import Child
 
 
@@ -36,3 +36,8 @@ class Cost:
 def cpu_seconds(children: Iterable[Child]) -> float:
     """User and system time, of every thread."""
     return sum(sum(psutil.Process(child.pid).cpu_times()[:2]) for child in children)
+
+
+def versus(measure: str, ratio: float, ours: Cost, name: str, peer: Cost, target: Target | None = None) -> Result:
+    samples = {"ours": ours.runs, "peer": peer.runs}
+    return Result(measure, ratio, ours=ours, compared_with=f"{name}: {peer}", target=target, samples=samples)

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -66,7 +66,7 @@ def app_on_backlog(session: Session, load: Load, steps: int) -> Iterator[Setting
 def drain(session: Session, name: str, command: Sequence[str | Path], settings: Settings, events: int) -> list[Commit]:
     """Runs the peer to the end of its inputs, and notes each commit."""
     commits = [Commit(0, 0.0, 0.0)]
-    with running_peer(session, name, command, settings) as child, closing(topics.Progress(settings)) as progress:
+    with running_peer(session, name, command, settings) as child, topics.Progress(settings) as progress:
 
         def remaining() -> int:
             done = sum(progress.committed().values())

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from math import floor, log10
 from typing import Any, Literal
 
+Target = tuple[Literal["≤", "≥"], float]
+
 HEADING = "| Measure | eci-stream | Compared with | Result | Target | Met |\n|---|---|---|---|---|---|"
 
 
@@ -15,7 +17,7 @@ class Result:
     unit: str = "×"  # noqa: RUF001
     ours: object = ""
     compared_with: str = ""
-    target: tuple[Literal["≤", "≥"], float] | None = None
+    target: Target | None = None
     samples: dict[str, Any] = field(default_factory=dict)  # every run behind the medians
 
     @property

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.checks import check_counts, check_join
-from benchmarks.cost import Cost
+from benchmarks.cost import Cost, versus
 from benchmarks.load import Load
 from benchmarks.peer_runs import app_on_backlog, drain, python_peer, steady_cost, streams_peer
 from benchmarks.results import Result
@@ -27,7 +27,7 @@ def cpu(session: Session) -> Iterator[Result]:
         (False, "CPU per event, stream only", None),
     ):
         ours = standard_cost(session, audit=audit)
-        yield _versus(measure, ours.cpu_us / peer.cpu_us, ours, "Bare confluent-kafka loop", peer, target)
+        yield versus(measure, ours.cpu_us / peer.cpu_us, ours, "Bare confluent-kafka loop", peer, target)
 
 
 def streams(session: Session) -> Iterator[Result]:
@@ -35,7 +35,7 @@ def streams(session: Session) -> Iterator[Result]:
     peer = _join_cost(session, "Kafka Streams", streams_peer(), _long_backlog(session), warm_up=0.5)
     ours = standard_cost(session, audit=False, method="eci")
     measure = "Throughput per core, method `eci`, stream only"
-    yield _versus(measure, peer.cpu_us / ours.cpu_us, ours, "Kafka Streams", peer, ("≥", 1))
+    yield versus(measure, peer.cpu_us / ours.cpu_us, ours, "Kafka Streams", peer, ("≥", 1))
 
 
 def faust(session: Session) -> Iterator[Result]:
@@ -67,11 +67,6 @@ def _join_cost(
 def _throughput(session: Session, name: str, peer: Cost, target: float) -> Iterator[Result]:
     """The peers write no audit, so the target is for the stream alone."""
     ours = standard_cost(session, audit=False)
-    yield _versus("Throughput, stream only", ours.per_second / peer.per_second, ours, name, peer, ("≥", target))
+    yield versus("Throughput, stream only", ours.per_second / peer.per_second, ours, name, peer, ("≥", target))
     ours = standard_cost(session, audit=True)
-    yield _versus("Throughput, into Postgres", ours.per_second / peer.per_second, ours, name, peer, None)
-
-
-def _versus(measure: str, ratio: float, ours: Cost, name: str, peer: Cost, target: tuple | None) -> Result:
-    samples = {"ours": ours.runs, "peer": peer.runs}
-    return Result(measure, ratio, ours=ours, compared_with=f"{name}: {peer}", target=target, samples=samples)
+    yield versus("Throughput, into Postgres", ours.per_second / peer.per_second, ours, name, peer)

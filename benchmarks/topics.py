@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
+from typing import Self
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
@@ -32,6 +33,14 @@ def delete(settings: Settings) -> None:
             admin.delete_topics(names, raise_errors=False)
 
 
+def bytes_on_disk(settings: Settings, topic: str) -> int:
+    with admin_client(settings) as admin:
+        folders = [folder for broker in admin.describe_log_dirs([topic]) for folder in broker["log_dirs"]]
+    return sum(
+        each["partition_size"] for folder in folders for found in folder["topics"] for each in found["partitions"]
+    )
+
+
 class Progress:
     """A view of the app's consumer group from outside it."""
 
@@ -56,7 +65,10 @@ class Progress:
             for each in _partitions_of(topics)
         }
 
-    def close(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
         self._consumer.close()
 
 

@@ -31,7 +31,7 @@ class Workers:
     def __init__(self, session: Session, settings: Settings, cleanup: ExitStack) -> None:
         self.settings = settings
         self.children: list[Child] = []
-        self.progress = cleanup.enter_context(closing(topics.Progress(settings)))
+        self.progress = cleanup.enter_context(topics.Progress(settings))
         self._session = session
         self._cleanup = cleanup
         self._ports: list[int] = []
@@ -60,7 +60,7 @@ class Workers:
         return self.start()
 
     def feed(self, load: Load, events: int) -> Run:
-        """Gives the idle workers the load's next events as one backlog, and waits until all are committed and audited."""
+        """Gives the idle workers the next events as one backlog, and waits until they are committed and audited."""
         first = self._next_step.get(load, 0)
         steps = range(first, first + load.steps_for(events))
         self._next_step[load] = steps.stop
@@ -86,7 +86,7 @@ class Workers:
         """Warms up, measures, and checks the output."""
         session = self._session
         self.feed(load, max(session.size(300_000, 20_000), 4 * load.series))
-        cost = Cost([self.feed(load, session.size(500_000, 40_000)) for _ in range(session.runs)])
+        cost = Cost([self.feed(load, session.size(400_000, 40_000)) for _ in range(session.runs)])
         self.check(load)
         return cost
 

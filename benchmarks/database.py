@@ -1,0 +1,27 @@
+"""The audit's benchmarks, as results."""
+
+from collections.abc import Iterator
+
+from benchmarks import audit_queries, audit_rows
+from benchmarks.results import Result, figure
+from benchmarks.session import Session
+
+_QUERIES = {"last_30_days": "one series' last 30 days", "overview": "overview of all series"}
+
+
+def rows(session: Session) -> Iterator[Result]:
+    """Audit rows per second, against a raw COPY."""
+    found = audit_rows.measure(session.brokers, session.database_url, session.size(400_000, 30_000), runs=session.runs)
+    ours, peer = f"{figure(found['writer_rows_per_s'])} rows/s", f"Raw COPY: {figure(found['copy_rows_per_s'])} rows/s"
+    yield Result(
+        "Audit rows per second", found["ratio"], ours=ours, compared_with=peer, target=("≥", 0.5), samples=found
+    )
+
+
+def queries(session: Session) -> Iterator[Result]:
+    """Audit queries over ten million outcomes."""
+    found = audit_queries.measure(session.database_url, session.size(10_000_000, 150_000), runs=session.runs)
+    session.measured["bytes_per_row"] = found["bytes_per_row"]
+    for key, title in _QUERIES.items():
+        ours = f"{found[key]['rows']:,} rows from {found['outcomes']:,} outcomes"
+        yield Result(f"Query: {title}", found[key]["median_s"], "s", ours, target=("≤", 1), samples=found)

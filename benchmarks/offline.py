@@ -1,0 +1,104 @@
+"""What runs with no broker: the batch API and the commands."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+import orjson
+
+from benchmarks.checks import WrongOutput
+from benchmarks.load import curve, time_of
+from benchmarks.peer_runs import python_peer
+from benchmarks.results import Result, figure
+from benchmarks.session import Session, plain_environment
+from eci_stream import replay
+from eci_stream.engine.times import format_time
+from eci_stream.local.environment import ECI
+
+# A child starts with its parent's peak memory as its own, so the command is started from a small process.
+_STOPWATCH = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print([time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss])
+"""
+_BYTES_PER_MAXRSS = 1 if sys.platform == "darwin" else 1024
+
+
+class Usage(NamedTuple):
+    seconds: float
+    peak_bytes: float
+
+
+def step(session: Session) -> Iterator[Result]:
+    """One eci-auto step through the batch API, against MAPIE's ACI step."""
+    forecast, actual = map(np.array, curve())
+    times = time_of(np.arange(len(forecast)))
+    ours = []
+    for _ in range(session.runs + 1):
+        started = time.process_time()
+        result = replay(forecast=forecast, actual=actual, time=times)
+        ours.append((time.process_time() - started) / len(forecast))
+    if not 0.89 < (coverage := result.score().coverage) < 0.91:
+        raise WrongOutput(f"The intervals cover {coverage:.1%}.")
+    rows = orjson.dumps([column[: session.size(2100, 400)] for column in curve()])
+    peer = _run(session, [*python_peer("mapie_step", session.require_peers_python()), str(session.runs)], rows)
+    here, there = median(ours[1:]), median(peer)
+    yield Result(
+        "Speed of one `eci-auto` step, batch API",
+        there / here,
+        ours=f"{figure(here * 1e6)} µs",
+        compared_with=f"MAPIE's ACI: {figure(there * 1e6)} µs",
+        target=("≥", 300),
+        samples={"ours": ours[1:], "peer": peer},
+    )
+
+
+def start_up(session: Session) -> Iterator[Result]:
+    """`eci --help`, and a warm `eci replay` of 3,000 rows."""
+    yield Result("`eci --help`", _usage(session, "--help").seconds, "s", target=("≤", 0.5))
+    _replay(session, 100)  # compiles the method, if no earlier command has
+    yield Result("Warm `eci replay` of 3,000 rows", _replay(session, 3000).seconds, "s", target=("≤", 1.5))
+
+
+def replay_growth(session: Session) -> Iterator[Result]:
+    """Time and memory of `eci replay`, from 100,000 rows to a million."""
+    few, many = session.size((100_000, 1_000_000), (10_000, 100_000))
+    base, small, large = (_replay(session, rows) for rows in (100, few, many))
+    for index, (title, scale, unit) in enumerate((("time", 1, "s"), ("peak memory", 1e-6, "MB"))):
+        yield Result(
+            f"`eci replay`: {title} per row at {many:,} rows, start-up taken off",
+            (large[index] - base[index]) / many / ((small[index] - base[index]) / few),
+            ours=f"{figure(large[index] * scale)} {unit}",
+            compared_with=f"{few:,} rows: {figure(small[index] * scale)} {unit}",
+            samples={"start_up": base[index], "few": small[index], "many": large[index]},
+        )
+
+
+def _replay(session: Session, rows: int) -> Usage:
+    source, out = session.directory / "rows.csv", session.directory / "intervals.csv"
+    forecasts, actuals = curve()
+    with source.open("w") as file:
+        file.write("time,forecast,actual\n")
+        for row in range(rows):
+            file.write(f"{format_time(time_of(row))},{forecasts[row % len(forecasts)]},{actuals[row % len(actuals)]}\n")
+    usage = _usage(session, "replay", source, "--out", out)
+    if (written := out.read_bytes().count(b"\n") - 1) != rows:
+        raise WrongOutput(f"`eci replay` wrote {written:,} rows, not {rows:,}.")
+    return usage
+
+
+def _usage(session: Session, *arguments: str | Path) -> Usage:
+    runs = [_run(session, [sys.executable, "-S", "-c", _STOPWATCH, *ECI, *arguments]) for _ in range(session.runs)]
+    seconds, peak = map(median, zip(*runs, strict=True))
+    return Usage(seconds, peak * _BYTES_PER_MAXRSS)
+
+
+def _run(session: Session, command: list[str | Path], given: bytes = b"") -> list[float]:
+    options = {"cwd": session.directory, "env": plain_environment(), "timeout": 1800}
+    return orjson.loads(subprocess.run(command, input=given, stdout=subprocess.PIPE, check=True, **options).stdout)
