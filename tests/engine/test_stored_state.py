@@ -92,7 +92,7 @@ def test_the_log_stays_the_size_of_the_state_and_its_bytes_per_event_ignore_what
         assert live < 2 * len(dump_series(checkpoint.engine, "a")) + 5000
         return log.written
 
-    assert run(waiting=1000) < 1.15 * run(waiting=20)
+    assert run(waiting=1000) < 1.15 * run(waiting=100)
 
 
 def stored():

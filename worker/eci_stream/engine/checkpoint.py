@@ -5,7 +5,7 @@ journal entries, and it pays for a fixed number of snapshot bytes per event, whi
 the most out of date. Entries that no snapshot needs any more are deleted. To restore, load the snapshots and replay
 the entries. Keys:
 
-    checkpoint            which entries are live, and how many series there must be
+    checkpoint            which entries are live, and how many snapshots there must be
     journal/SEQUENCE      an entry
     policy/SEQUENCE       the policy from that entry on
     series/PART/NAME      a snapshot, in parts that fit a record; each begins with its sequence and the part count
@@ -47,7 +47,7 @@ class Checkpoint:
         self.sequence = sequence  # of the last entry
         self._oldest = sequence + 1  # the first entry still in the log
         self._stale: OrderedDict[str, int] = OrderedDict()  # series -> the first entry that its snapshot lacks
-        self._parts: dict[str, int] = {}  # for the few series with more than one
+        self._parts: dict[str, int] = {}  # series -> how many parts its snapshot has in the log
         self._logged_policy: Policy | None = None
         self._credit = 0
 
@@ -78,7 +78,7 @@ class Checkpoint:
         writes += [(b"journal/%d" % sequence, None) for sequence in range(self._oldest, min(oldest, first))]
         writes += [(b"journal/%d" % sequence, entry) for sequence, entry in entries.items() if sequence >= oldest]
         self._oldest = oldest
-        head = {"v": VERSION, "oldest": oldest, "sequence": self.sequence, "series": len(self.engine.series)}
+        head = {"v": VERSION, "oldest": oldest, "sequence": self.sequence, "snapshots": len(self._parts)}
         writes.append((_HEAD_KEY, orjson.dumps(head)))
         return entries, writes
 
@@ -103,14 +103,14 @@ class Checkpoint:
         for name in [key[9:].decode() for key in log if key.startswith(b"series/0/")]:
             taken_at[name] = self._load(name, log)
             yield
+        if len(taken_at) != head["snapshots"]:
+            raise ValueError(f"it holds {len(taken_at)} of its {head['snapshots']} snapshots")
         for sequence in range(self._oldest, self.sequence + 1):
             entry = decode_entry(log.pop(b"journal/%d" % sequence))
             missed = [event for event in entry.events if taken_at.get(event[SERIES], 0) < sequence]
             self.engine.catch_up(missed, entry.now, entry.policy)
             self._mark_stale(missed, sequence)
             yield
-        if len(self.engine.series) != head["series"]:
-            raise ValueError(f"it holds {len(self.engine.series)} of its {head['series']} series")
 
     def _mark_stale(self, events: list[Event], sequence: int) -> None:
         stale = self._stale
@@ -126,8 +126,8 @@ class Checkpoint:
         writes: list[Write] = [
             (_part_key(name, part), header + blob[start : start + _PART_BYTES]) for part, start in enumerate(starts)
         ]
-        writes += [(_part_key(name, part), None) for part in range(len(starts), self._parts.pop(name, 1))]
-        if len(starts) > 1:
+        writes += [(_part_key(name, part), None) for part in range(len(starts), self._parts.pop(name, 0))]
+        if starts:
             self._parts[name] = len(starts)
         return writes
 
@@ -135,8 +135,7 @@ class Checkpoint:
         sequence, count = _PART_HEADER.unpack_from(log[_part_key(name, 0)])
         parts = [log.pop(_part_key(name, part))[_PART_HEADER.size :] for part in range(count)]
         load_series(self.engine, b"".join(parts))
-        if count > 1:
-            self._parts[name] = count
+        self._parts[name] = count
         return int(sequence)
 
 
