@@ -77,7 +77,7 @@ services:
 
   dashboard:
     <<: *eci
-    command: [dashboard, --host, 0.0.0.0, --port, "8000"]
+    command: [dashboard, --host, 0.0.0.0, --port, "8000", --allow-host, localhost]
     environment: *database
     ports: ["127.0.0.1:8000:8000"]
     depends_on:
