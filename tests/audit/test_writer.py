@@ -1,5 +1,6 @@
 """The writer on real Kafka and Postgres."""
 
+import asyncio
 import logging
 import socket
 import threading
@@ -15,6 +16,7 @@ from eci_stream.audit.status import AuditStatus
 from eci_stream.audit.writer import AuditWriter
 from eci_stream.engine.events import FORECAST
 from eci_stream.errors import EciError
+from eci_stream.kafka.raw import RawConsumer
 from eci_stream.kafka.topics import ensure_topics
 from tests.audit.filling import Publisher, hourly_events, outcome, rejection, sql
 from tests.support.commands import Worker, eci
@@ -266,3 +268,15 @@ def test_what_the_real_worker_writes_verifies(settings, url):
             )
             worker.wait_until(lambda: "Not checked" not in eci("verify", settings=settings).stdout, 120)
     assert "Verified: all 1,204 rows" in eci("verify", settings=settings).stdout
+
+
+def test_a_cancellation_that_escapes_the_kafka_client_does_not_end_the_writer(settings, url, monkeypatch):
+    async def leak_once(consumer):
+        monkeypatch.undo()
+        raise asyncio.CancelledError
+
+    monkeypatch.setattr(RawConsumer, "start", leak_once)
+    worker = Upstream(settings)
+    worker.publish(1)
+    with writing(settings):
+        worker.assert_stored_once()

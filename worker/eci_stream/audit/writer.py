@@ -26,7 +26,7 @@ from eci_stream.audit.migrate import upgrade
 from eci_stream.audit.positions import Extent, Overtaken, Source
 from eci_stream.audit.status import AuditStatus
 from eci_stream.audit.store import Slice, Store
-from eci_stream.audit.threads import in_thread
+from eci_stream.audit.tasks import briefly, cancel, in_thread, until
 from eci_stream.errors import EciError
 from eci_stream.kafka.options import aiokafka_options
 from eci_stream.kafka.raw import RawConsumer
@@ -69,42 +69,31 @@ class AuditWriter:
 
         A refusal needs a person. It is logged and checked again until it is dealt with, or else raised as EciError.
         """
+        pause = 0.0
         try:
-            asyncio.run(self._run(stop, wait_out_refusals))
+            while not stop.wait(pause):
+                try:
+                    # A new loop for each attempt, so that no task of a half-closed consumer lives on in the group.
+                    asyncio.run(until(stop, self._connect_and_write()))
+                except (Exception, asyncio.CancelledError) as error:  # aiokafka lets its own cancellations escape
+                    if isinstance(error, EciError) and not wait_out_refusals:
+                        raise
+                    pause = 0.1 if self._status.connected else min(2 * pause + 0.1, _LONGEST_PAUSE_SECONDS)
+                    self._report(error)
         finally:
             self._status.connected = False
             self._database.dispose()
-
-    async def _run(self, stop: threading.Event, wait_out_refusals: bool) -> None:
-        work = asyncio.create_task(self._keep_writing(wait_out_refusals))
-        while not (work.done() or stop.is_set()):
-            await asyncio.wait([work], timeout=0.2)
-        work.cancel()
-        with suppress(asyncio.CancelledError):
-            await work
-
-    async def _keep_writing(self, wait_out_refusals: bool) -> NoReturn:
-        pause = 0.1
-        while True:
-            try:
-                await self._connect_and_write()
-            except Exception as error:
-                if isinstance(error, EciError) and not wait_out_refusals:
-                    raise
-                pause = 0.1 if self._status.connected else min(pause * 2, _LONGEST_PAUSE_SECONDS)
-                self._report(error)
-            await asyncio.sleep(pause)
 
     async def _connect_and_write(self) -> None:
         # A refusal or a lost database ends the session before it joins the group, and so disturbs no other writer.
         async with AsyncExitStack() as stack:
             admin = await in_thread(partial(open_admin, self._settings))
-            stack.push_async_callback(lambda: _briefly(in_thread(admin.close)))
+            stack.push_async_callback(lambda: briefly(in_thread(admin.close)))
             await in_thread(partial(self._survey, admin))
             consumer = RawConsumer(
                 **aiokafka_options(self._settings), group_id=self._settings.audit_group, **_CONSUMER_OPTIONS
             )
-            stack.push_async_callback(lambda: _briefly(consumer.stop()))
+            stack.push_async_callback(lambda: briefly(consumer.stop()))
             listener = _HoldAssigned(consumer)
             consumer.subscribe(list(self._streams), listener=listener)
             await consumer.start()
@@ -114,7 +103,7 @@ class AuditWriter:
             ]
             if self._settings.retention_days is not None:
                 jobs.append(asyncio.create_task(self._prune(timedelta(days=self._settings.retention_days))))
-            stack.push_async_callback(_cancel, jobs)
+            stack.push_async_callback(cancel, jobs)
             await asyncio.gather(*jobs)
 
     async def _write(self, consumer: RawConsumer, listener: "_HoldAssigned", admin: KafkaAdminClient) -> NoReturn:
@@ -219,14 +208,14 @@ class AuditWriter:
     def _source(self, tp: TopicPartition) -> Source:
         return Source(self._streams[tp.topic], tp.partition)
 
-    def _report(self, error: Exception) -> None:
+    def _report(self, error: BaseException) -> None:
         level, expected = logging.WARNING, True
         if isinstance(error, DatabaseError):
             waiting_for = describe_failure(self._url, error)
             self._database.dispose()
         elif isinstance(error, MissingTopic):
             waiting_for = f"topic {error}, which `eci worker` creates"
-        elif isinstance(error, _KafkaError):
+        elif isinstance(error, (*_KafkaError, asyncio.CancelledError)):
             waiting_for = f"Kafka at {self._settings.brokers}: {str(error) or type(error).__name__}"
         elif isinstance(error, EciError):
             level, waiting_for = logging.ERROR, f"an operator. {error}"
@@ -253,15 +242,3 @@ class _HoldAssigned(ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer.pause(*assigned)
         for tp in assigned:
             self._consumer.seek(tp, 0)  # any position, so that the consumer looks for none of its own
-
-
-async def _cancel(jobs: list[asyncio.Task[Any]]) -> None:
-    for job in jobs:
-        job.cancel()
-    await asyncio.gather(*jobs, return_exceptions=True)
-
-
-async def _briefly(closing: Any) -> None:
-    """Close politely if the server answers, and go on if it does not."""
-    with suppress(Exception):
-        await asyncio.wait_for(closing, 2)

@@ -1,0 +1,51 @@
+"""Asyncio helpers that keep the writer stoppable whatever a server does."""
+
+import asyncio
+import threading
+from collections.abc import Awaitable, Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_CLOSING_SECONDS = 2
+
+
+async def in_thread(call: Callable[[], T]) -> T:
+    """Like `asyncio.to_thread`, but a call that hangs on a silent server holds up neither the loop's end nor exit."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def work() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="eci-audit-io", daemon=True).start()
+    return await asyncio.wrap_future(future)
+
+
+async def until(stop: threading.Event, work: Coroutine[Any, Any, None]) -> None:
+    """Run `work` until it ends, or cancel it once `stop` is set."""
+    task = asyncio.create_task(work)
+    while not (task.done() or stop.is_set()):
+        await asyncio.wait([task], timeout=0.2)
+    if stop.is_set():
+        await cancel([task])
+    else:
+        task.result()
+
+
+async def cancel(tasks: list[asyncio.Task[Any]]) -> None:
+    """Cancel again and again if need be: `wait_for` can swallow a cancellation."""
+    while running := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(running, timeout=_CLOSING_SECONDS)
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def briefly(closing: Awaitable[object]) -> None:
+    """Close politely if the server answers, and go on if it does not."""
+    with suppress(Exception):
+        await asyncio.wait_for(asyncio.gather(closing, return_exceptions=True), _CLOSING_SECONDS)
