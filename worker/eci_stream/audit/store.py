@@ -57,7 +57,7 @@ _MARK_DUPLICATES = text("""
     ))
 """)
 # Postgres takes in one chunk while the next is parsed.
-_CHUNK = 1_000
+_CHUNK = 500
 _BAD_DATA = (psycopg.DataError, psycopg.errors.CheckViolation, psycopg.errors.ProgramLimitExceeded, ValueError)
 
 

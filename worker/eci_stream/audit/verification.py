@@ -13,7 +13,6 @@ from eci_stream.audit import totals
 from eci_stream.audit.replaying import BrokenJournal, History, Replay, UnknownStart
 from eci_stream.audit.tracks import series_key
 from eci_stream.engine.events import FORECAST, LABEL, Event
-from eci_stream.engine.output import Published
 from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
 
 # What is compared of each row. A revision has only some of these.
@@ -23,7 +22,9 @@ _FIELDS = (
 )
 _TIMES = {"time", "issued_at", "observed_at"}
 _IDENTITY = slice(0, 5)
+_NO_SUCH_ROW = "is stored, but the journal gives no such row"
 _Row = tuple[Any, ...]
+_Outcome = dict[str, Any]
 
 
 def _ms(column: str) -> str:
@@ -134,10 +135,10 @@ class _HistoryCheck:
             yield Problem("gap", message, history.partition)
         for row in self._stored:
             if not replay.outcomes < row[0] <= history.outcomes:
-                yield self._problem("unexpected", row, "is stored, but the journal gives no such row")
+                yield self._problem("unexpected", row, _NO_SUCH_ROW)
             self._verdict.pending_rows += 1
 
-    def _compare(self, outcomes: Iterator[tuple[int, Published]]) -> Problem | None:
+    def _compare(self, outcomes: Iterator[tuple[int, _Outcome]]) -> Problem | None:
         for number, outcome in outcomes:
             for expected in _rows_of(self._history.app, number, outcome):
                 stored = next(self._stored, None)
@@ -146,17 +147,16 @@ class _HistoryCheck:
                 self._verdict.rows += 1
         return None
 
-    def _explain(self, stored: _Row | None, expected: _Row, outcome: Published) -> Problem:
-        levels = [band["level"] for band in outcome.get("intervals", ())]
-        other_level = stored is not None and stored[4] != expected[4] and stored[4] in levels
-        if (
-            stored is None
-            or stored[0] > expected[0]
-            or (stored[0] == expected[0] and other_level and stored[4] > expected[4])
-        ):
+    def _explain(self, stored: _Row | None, expected: _Row, outcome: _Outcome) -> Problem:
+        if stored is None:
             return self._problem("missing", expected, "is missing")
-        if stored[0] < expected[0] or other_level:
-            return self._problem("unexpected", stored, "is stored, but the journal gives no such row")
+        # Rows come by number and level, so one that is out of step shows a row left out or put in.
+        is_other_level = any(band["level"] == stored[4] != expected[4] for band in outcome.get("intervals", ()))
+        step = stored[0] - expected[0] or (stored[4] - expected[4] if is_other_level else 0)
+        if step > 0:
+            return self._problem("missing", expected, "is missing")
+        if step < 0:
+            return self._problem("unexpected", stored, _NO_SUCH_ROW)
         differences = [
             f"{name} is {_show(name, found)} where the journal gives {_show(name, wanted)}"
             for name, found, wanted in zip(_FIELDS, stored, expected, strict=True)
@@ -185,7 +185,7 @@ _instant = lru_cache(maxsize=65_536)(parse_time)
 _key = lru_cache(maxsize=65_536)(series_key)
 
 
-def _rows_of(app: str, number: int, outcome: Published) -> list[_Row]:
+def _rows_of(app: str, number: int, outcome: _Outcome) -> list[_Row]:
     o = outcome
     head = (number, o["series"], _instant(o["time"]))
     owner = (app, _key(app, o["series"]))
@@ -215,7 +215,7 @@ def _check_the_rest(connection: Connection, histories: Sequence[History]) -> Ite
     pruned = any(history.removed_outcomes or history.follows_gap for history in histories)
     values = {"app": app, "histories": [history.id for history in histories], "pruned": pruned}
     for query, kind, what in (
-        (_STRAY, "unexpected", "is stored, but the journal gives no such row"),
+        (_STRAY, "unexpected", _NO_SUCH_ROW),
         (_MISFILED, "altered", "is a label that is wrongly marked as a duplicate, or wrongly not"),
     ):
         for series, ms in connection.execute(query, values):
