@@ -129,3 +129,24 @@ def test_any_input_is_either_refused_or_safe_for_the_engine(given, kind):
     output = engine().apply([event], decoded=True)
     assert len(output.intervals) == kind
     json.dumps(output.intervals, allow_nan=False, ensure_ascii=False).encode()
+
+
+odd_values = st.sampled_from(
+    [None, True, 0, 1, 1.0, 2.5, -1e31, 10**400, math.nan, "", "1", "a\0", "x" * 300, "é\xa0", GOOD["time"], [], {}]
+)
+
+
+@settings(derandomize=True, max_examples=600, deadline=None)
+@given(st.sets(st.sampled_from(["horizon", "issued_at", "observed_at", "lower", "upper", "x"])), st.data())
+def test_decoding_by_column_gives_what_decoding_one_by_one_gives_or_steps_aside(extra, data):
+    bodies = [GOOD | dict.fromkeys(sorted(extra), 1) | {"value": value} for value in (1, 2.5, 3)]
+    changes = data.draw(st.lists(st.tuples(st.integers(0, 2), fields, odd_values), max_size=2))
+    for place, field, value in changes:
+        bodies[place][field] = value
+    for kind in (LABEL, FORECAST):
+        events = Decoder(kind, Limits()).alike_events(bodies, [7, 8, 9], "xyz")
+        if events is None:
+            assert changes or (kind == FORECAST and len(extra & {"lower", "upper"}) == 1)
+        else:
+            one_by_one = map(Decoder(kind, Limits()).event, bodies, [7, 8, 9], "xyz")
+            assert repr(events) == repr(list(one_by_one))

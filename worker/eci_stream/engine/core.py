@@ -126,6 +126,6 @@ class Engine:
 
 
 def _describe(join: Join) -> Output:
-    join.output.intervals = describe_intervals(join.issued)
+    join.output.interval_structs = describe_intervals(join.issued)
     add_outcomes(join.output, join.verdicts)
     return join.output

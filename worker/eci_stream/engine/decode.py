@@ -1,16 +1,19 @@
 """From the bytes of a Kafka record to events, or to the reason why not."""
 
 import json
+from collections.abc import Iterable
 from datetime import tzinfo
-from math import nan
+from itertools import repeat
+from math import isnan, nan
+from operator import itemgetter
 from typing import Any, Final
 
 import orjson
 
 from eci_stream.engine.checks import Refused, check_band, check_horizon, check_name, check_number
-from eci_stream.engine.events import FORECAST, Event
+from eci_stream.engine.events import FORECAST, Event, Horizon
 from eci_stream.engine.policy import Limits
-from eci_stream.engine.times import EARLIEST, LATEST, TimeError, parse_time
+from eci_stream.engine.times import TimeError, parse_time
 
 _CACHE_SIZE: Final = 20_000
 _JSON_TYPES: Final[dict[type, str]] = {
@@ -25,7 +28,7 @@ _JSON_TYPES: Final[dict[type, str]] = {
 
 
 class Decoder:
-    """Decodes one kind of event. Both steps raise `Refused`."""
+    """Decodes one kind of event. `parse` and `event` raise `Refused`."""
 
     def __init__(self, kind: int, limits: Limits, zone: tzinfo | None = None) -> None:
         self._kind = kind
@@ -59,45 +62,93 @@ class Decoder:
         """One event. `timestamp` is the Kafka record's."""
         if type(body) is not dict:
             raise Refused("wrong_type", f"The event is {_JSON_TYPES[type(body)]}; send a JSON object.")
-        limits, times, get = self._limits, self._times, body.get
-
-        series: Any = get("series")
-        if not (type(series) is str and 0 < len(series) <= limits.name_length and series.isprintable()):
-            check_name("series", _typed("series", series, (str,), "a string"), limits)
-        given = get("time")
-        time = times.get(given) if type(given) is str else None
-        if time is None:
-            time = self._time("time", given)
-        value = get("value")
-        if not (type(value) is float and abs(value) <= limits.magnitude):
-            value = self._number("value", value)
-
-        known = 3
-        given = get(self._at_field)
-        dated = given is not None
-        if dated:
-            known = 4
-            at = times.get(given) if type(given) is str else None
-            if at is None:
-                at = self._time(self._at_field, given)
-        elif EARLIEST <= timestamp <= LATEST:
-            at = timestamp
-        else:
-            at = self._time("record timestamp", timestamp)
-        if len(body) == known:
-            return (at, self._kind, series, time, value, None, nan, nan, dated, origin)
-
+        series = _typed("series", body.get("series"), (str,), "a string")
+        check_name("series", series, self._limits)
+        time, value = self._time("time", body.get("time")), self._number("value", body.get("value"))
+        given = body.get(self._at_field)
+        at = self._time("record timestamp", timestamp) if given is None else self._time(self._at_field, given)
         horizon, lower, upper = self._forecast_options(body) if self._kind == FORECAST else (None, nan, nan)
-        if len(body) > known + (horizon is not None):
+        if len(body) > 3 + (given is not None) + (horizon is not None):
             self._check_depth(body)
-        return (at, self._kind, series, time, value, horizon, lower, upper, dated, origin)
+        return (at, self._kind, series, time, value, horizon, lower, upper, given is not None, origin)
+
+    def parse_all(self, raws: list[Any]) -> list[Any] | None:
+        """The JSON of many records, or None if any of them needs `parse`."""
+        try:
+            return list(map(orjson.loads, raws)) if max(map(len, raws)) <= self._limits.record_bytes else None
+        except (orjson.JSONDecodeError, TypeError):
+            return None
+
+    def alike_events(self, bodies: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
+        """What `event` gives for each body, far faster, by checking a column at a time.
+
+        None unless they are all valid and have the same flat fields.
+        """
+        try:
+            if set(map(type, bodies)) != {dict} or len(set(map(len, bodies))) > 1:
+                return None
+            columns = {field: list(map(itemgetter(field), bodies)) for field in bodies[0]}
+            types = {field: set(map(type, column)) for field, column in columns.items()}
+            if types["series"] != {str} or any(dict in found or list in found for found in types.values()):
+                return None
+            return self._from_columns(columns, types, timestamps, origins)
+        except (Refused, KeyError, TypeError, OverflowError):
+            return None
+
+    def _from_columns(
+        self,
+        columns: dict[str, list[Any]],
+        types: dict[str, set[type]],
+        timestamps: Iterable[int],
+        origins: Iterable[Any],
+    ) -> list[Event]:
+        def numbers(field: str) -> list[float]:
+            column = columns[field]
+            # A NaN, which min and max would miss, makes the sum NaN.
+            if types[field] - {int, float} or not max(map(abs, column)) <= self._limits.magnitude or isnan(sum(column)):
+                raise TypeError
+            return column if types[field] == {float} else list(map(float, column))
+
+        def distinct(field: str) -> set[Any]:
+            if bool in types[field]:  # a set takes True for 1
+                raise TypeError
+            return set(columns[field])
+
+        def times(field: str) -> Iterable[int]:
+            instants = {given: self._time(field, given) for given in distinct(field)}
+            return map(instants.__getitem__, columns[field])
+
+        names = columns["series"]
+        check_name("series", min(names, key=len), self._limits)
+        check_name("series", max(names, key=len), self._limits)
+        if not "".join(names).isprintable():
+            for name in set(names):
+                check_name("series", name, self._limits)
+        horizons: Iterable[Horizon] = repeat(None)
+        lower: Iterable[float] = repeat(nan)
+        upper = lower
+        if self._kind == FORECAST and "horizon" in columns:
+            checked = {given: self._horizon(given) for given in distinct("horizon")}
+            horizons = map(checked.__getitem__, columns["horizon"])
+        if self._kind == FORECAST and ("lower" in columns or "upper" in columns):
+            lower, upper = numbers("lower"), numbers("upper")
+        dated = self._at_field in columns
+        if not dated:
+            columns[self._at_field], types[self._at_field] = list(timestamps), {int}
+        at, time, kind = times(self._at_field), times("time"), repeat(self._kind)
+        return list(zip(at, kind, names, time, numbers("value"), horizons, lower, upper, repeat(dated), origins))
+
+    def _horizon(self, given: Any) -> Horizon:
+        if given is None:
+            return None
+        if type(given) is float and given.is_integer():
+            given = int(given)
+        horizon: str | int = _typed("horizon", given, (str, int), "a string or an integer")
+        check_horizon(horizon, self._limits)
+        return horizon
 
     def _forecast_options(self, body: dict[str, Any]) -> tuple[str | int | None, float, float]:
-        horizon, lower, upper = body.get("horizon"), body.get("lower"), body.get("upper")
-        if type(horizon) is float and horizon.is_integer():
-            horizon = int(horizon)
-        if horizon is not None:
-            check_horizon(_typed("horizon", horizon, (str, int), "a string or an integer"), self._limits)
+        horizon, lower, upper = self._horizon(body.get("horizon")), body.get("lower"), body.get("upper")
         if lower is None and upper is None:
             return horizon, nan, nan
         lower = nan if lower is None else self._number("lower", lower)
@@ -110,6 +161,8 @@ class Decoder:
         return float(given)
 
     def _time(self, field: str, given: Any) -> int:
+        if type(given) is str and given in self._times:
+            return self._times[given]
         if type(given) is float and given.is_integer():
             given = int(given)
         try:

@@ -12,7 +12,7 @@ from eci_stream.engine import expiry
 from eci_stream.engine.bank import pack_step
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.events import Event
-from eci_stream.engine.output import Output, Published, Verdict, describe_label
+from eci_stream.engine.output import LabelOutcome, Output, Verdict, describe_label
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.series import NEVER, NO_TICKET, REVISION, EarlyLabel, Forecast, Series, Waiting, pack_settled
 from eci_stream.engine.times import format_time
@@ -26,7 +26,7 @@ class Join:
         self.now = now
         self.output = Output()
         self.issued: list[Forecast] = []
-        self.verdicts: list[Verdict | Published] = []
+        self.verdicts: list[Verdict | LabelOutcome] = []
         self._limits = policy.limits
         self._most_waiting = policy.limits.waiting_per_series
         self._wait = policy.label_wait_ms
@@ -34,13 +34,17 @@ class Join:
     def forecast(self, series: Series, event: Event) -> None:
         at, _, _, time, value, horizon, lower, upper, dated, _ = event
         name, bank = series.name, series.bank
-        key = "" if horizon is None else str(horizon)
         stamp = at if dated else NEVER
         if lower == lower:
             identity = _pack_identity(time, stamp, value + 0.0, True, lower + 0.0, upper + 0.0)
         else:
             identity = _pack_identity(time, stamp, value + 0.0, False, 0.0, 0.0)
-        digest = xxh3_128_digest(identity + f"{name}\0{key}".encode())
+        if horizon is None:
+            key = ""
+            digest = xxh3_128_digest(identity + series.name_tag)
+        else:
+            key = str(horizon)
+            digest = xxh3_128_digest(identity + series.name_tag + key.encode())
 
         waiting = series.waiting.get(time)
         settled = None

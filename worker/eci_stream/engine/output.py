@@ -1,23 +1,80 @@
-"""The events that the engine publishes, as they appear in JSON."""
+"""The events that the engine publishes. They are structs, which cost a third of what dicts do to build."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Final, TypeAlias
 
-from eci_stream.engine.events import Event
+import msgspec
+
+from eci_stream.engine.events import Event, Horizon
 from eci_stream.engine.series import Forecast
 from eci_stream.engine.times import TIME_TEXTS
 
 VERSION: Final = 1
 
-Published: TypeAlias = dict[str, Any]
+
+class Band(msgspec.Struct, gc=False):
+    level: float
+    lower: float | None
+    upper: float | None
+
+
+class JudgedBand(Band, gc=False):
+    covered: bool | None
+    missed: str | None
+
+
+class Interval(msgspec.Struct, gc=False):
+    v: int
+    id: str
+    series: str
+    time: str
+    horizon: Horizon
+    issued_at: str
+    forecast: float
+    method: str
+    status: str
+    labels_seen: int
+    intervals: list[Band]
+
+
+class Outcome(msgspec.Struct, gc=False):
+    v: int
+    kind: str
+    id: str
+    series: str
+    time: str
+    horizon: Horizon
+    issued_at: str
+    forecast: float
+    method: str
+    status: str
+    actual: float | None
+    observed_at: str | None
+    issued_after_label: bool
+    superseded: bool
+    intervals: list[JudgedBand]
+
+
+class LabelOutcome(msgspec.Struct, gc=False):
+    v: int
+    kind: str
+    series: str
+    time: str
+    actual: float
+    observed_at: str
+
+
 # (forecast, actual, observed_at, issued_after_label, superseded); the actual is None if no label came.
 Verdict: TypeAlias = tuple[Forecast, float | None, int, bool, bool]
 
+encode: Final = msgspec.json.Encoder().encode
 
-@dataclass(slots=True)
+
+@dataclass
 class Output:
-    intervals: list[Published] = field(default_factory=list)
-    outcomes: list[Published] = field(default_factory=list)
+    interval_structs: list[Interval] = field(default_factory=list)
+    outcome_structs: list[Outcome | LabelOutcome] = field(default_factory=list)
     refusals: list[tuple[Event, str, str]] = field(default_factory=list)  # (event, reason, message)
     unjournaled: list[Event] = field(default_factory=list)  # refused before they reached a series
     duplicates: int = 0
@@ -26,39 +83,48 @@ class Output:
     judged: int = 0  # settled intervals and levels, warming ones left out
     misses: int = 0
 
+    @cached_property
+    def intervals(self) -> list[dict[str, Any]]:
+        """As a consumer reads them."""
+        return list(msgspec.to_builtins(self.interval_structs))
 
-def describe_intervals(forecasts: list[Forecast]) -> list[Published]:
+    @cached_property
+    def outcomes(self) -> list[dict[str, Any]]:
+        return list(msgspec.to_builtins(self.outcome_structs))
+
+
+def describe_intervals(forecasts: list[Forecast]) -> list[Interval]:
     intervals = []
     for forecast in forecasts:
         calibration, result = forecast.calibration, forecast.result
         bands, column = [], 2
         for level in calibration.levels:
-            bands.append({"level": level, "lower": result[column], "upper": result[column + 1]})
+            bands.append(Band(level, result[column], result[column + 1]))
             column += 2
         intervals.append(
-            {
-                "v": VERSION,
-                "id": forecast.digest.hex(),
-                "series": forecast.series,
-                "time": TIME_TEXTS[forecast.time],
-                "horizon": forecast.horizon,
-                "issued_at": TIME_TEXTS[forecast.issued_at],
-                "forecast": forecast.value,
-                "method": calibration.method,
-                "status": "calibrated" if result[1] else "warming",
-                "labels_seen": int(result[0]),
-                "intervals": bands,
-            }
+            Interval(
+                VERSION,
+                forecast.digest.hex(),
+                forecast.series,
+                TIME_TEXTS[forecast.time],
+                forecast.horizon,
+                TIME_TEXTS[forecast.issued_at],
+                forecast.value,
+                calibration.method,
+                "calibrated" if result[1] else "warming",
+                int(result[0]),
+                bands,
+            )
         )
     return intervals
 
 
-def add_outcomes(output: Output, verdicts: list[Verdict | Published]) -> None:
+def add_outcomes(output: Output, verdicts: list[Verdict | LabelOutcome]) -> None:
     """Judge each forecast against the bounds that were published for it."""
-    outcomes = output.outcomes
+    outcomes = output.outcome_structs
     judged = misses = 0
     for verdict in verdicts:
-        if isinstance(verdict, dict):
+        if not isinstance(verdict, tuple):
             outcomes.append(verdict)
             continue
         forecast, actual, observed_at, issued_after_label, superseded = verdict
@@ -77,37 +143,31 @@ def add_outcomes(output: Output, verdicts: list[Verdict | Published]) -> None:
                 covered = missed is None
                 if calibrated:
                     judged += 1
-                    misses += not covered
-            bands.append({"level": level, "lower": lower, "upper": upper, "covered": covered, "missed": missed})
+                    if missed:
+                        misses += 1
+            bands.append(JudgedBand(level, lower, upper, covered, missed))
         outcomes.append(
-            {
-                "v": VERSION,
-                "kind": "unlabelled" if actual is None else "settled",
-                "id": forecast.digest.hex(),
-                "series": forecast.series,
-                "time": TIME_TEXTS[forecast.time],
-                "horizon": forecast.horizon,
-                "issued_at": TIME_TEXTS[forecast.issued_at],
-                "forecast": forecast.value,
-                "method": calibration.method,
-                "status": "calibrated" if calibrated else "warming",
-                "actual": actual,
-                "observed_at": None if actual is None else TIME_TEXTS[observed_at],
-                "issued_after_label": issued_after_label,
-                "superseded": superseded,
-                "intervals": bands,
-            }
+            Outcome(
+                VERSION,
+                "unlabelled" if actual is None else "settled",
+                forecast.digest.hex(),
+                forecast.series,
+                TIME_TEXTS[forecast.time],
+                forecast.horizon,
+                TIME_TEXTS[forecast.issued_at],
+                forecast.value,
+                calibration.method,
+                "calibrated" if calibrated else "warming",
+                actual,
+                None if actual is None else TIME_TEXTS[observed_at],
+                issued_after_label,
+                superseded,
+                bands,
+            )
         )
     output.judged += judged
     output.misses += misses
 
 
-def describe_label(kind: str, series: str, time: int, actual: float, observed_at: int) -> Published:
-    return {
-        "v": VERSION,
-        "kind": kind,
-        "series": series,
-        "time": TIME_TEXTS[time],
-        "actual": actual,
-        "observed_at": TIME_TEXTS[observed_at],
-    }
+def describe_label(kind: str, series: str, time: int, actual: float, observed_at: int) -> LabelOutcome:
+    return LabelOutcome(VERSION, kind, series, TIME_TEXTS[time], actual, TIME_TEXTS[observed_at])

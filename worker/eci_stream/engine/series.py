@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from struct import Struct
 from typing import Any, Final, TypeAlias
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -27,8 +28,7 @@ _TIME_OF_ROW: Final = Struct(f"<q{SETTLED_ROW.itemsize - _TIME.size}x")
 _SPARE_ROWS: Final = 16
 
 
-@dataclass(slots=True)
-class Forecast:
+class Forecast(msgspec.Struct, gc=False):
     """A forecast whose interval is published."""
 
     digest: bytes
@@ -67,6 +67,7 @@ class Series:
         "label_clock",
         "last_early_time",
         "name",
+        "name_tag",
         "newest_settled",
         "policy",
         "rows",
@@ -82,6 +83,7 @@ class Series:
 
     def __init__(self, name: str, bank: Bank, now: int) -> None:
         self.name = name
+        self.name_tag = name.encode() + b"\0"  # its part of a forecast's id
         self.bank = bank
         self.policy: Policy | None = None  # the policy that `bank` was last checked against
         self.tracks: dict[str, int] = {}  # horizon -> index into `rows`

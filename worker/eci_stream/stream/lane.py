@@ -2,7 +2,8 @@
 
 from bisect import bisect_left
 from collections import deque
-from operator import itemgetter
+from itertools import repeat
+from operator import attrgetter, countOf, itemgetter
 from typing import Any, Final
 
 from aiokafka import TopicPartition
@@ -26,6 +27,13 @@ from eci_stream.stream.origins import (
 # While a topic has more to read, this many of its events stay queued, so the merge can see what is coming.
 LOOKAHEAD: Final = 2048
 _MOST_BYTES: Final = 32 << 20
+_RUN_RECORDS: Final = 512
+_RUN_BYTES: Final = 256 << 10
+_WORTH_COLUMNS: Final = 8
+
+_key_of: Final = attrgetter("key")
+_value_of: Final = attrgetter("value")
+_timestamp_of: Final = attrgetter("timestamp")
 
 
 class Lane:
@@ -100,47 +108,56 @@ class Lane:
     def decode(self) -> None:
         records = self.cursor.records
         while records and not self.full:
-            count, size = self._decode_some(records)
-            self._sizes.append((records[count - 1].offset, size))
+            # A few at a time, so that small compressed records cannot fill the memory with events.
+            raws = list(map(_value_of, records[:_RUN_RECORDS]))
+            while (size := sum(map(len, filter(None, raws)))) > _RUN_BYTES and len(raws) > 1:
+                del raws[len(raws) // 2 :]
+            run = records[: len(raws)]
+            del records[: len(raws)]
+            self._sizes.append((run[-1].offset, size))
             self._bytes += size
-            del records[:count]
+            if self._decoder is None:
+                self._decode_rerouted(run)
+            else:
+                self._decode_run(self._decoder, run, raws)
 
-    def _decode_some(self, records: list[Record]) -> tuple[int, int]:
-        """Decode up to a megabyte, so that small compressed records cannot fill the memory with events."""
-        decoder, append = self._decoder, self.events.append
-        count = size = unkeyed = 0
+    def _decode_rerouted(self, records: list[Record]) -> None:
         for record in records:
-            raw = record.value
-            count += 1
-            size += len(raw) if raw else 1
             try:
-                if decoder is None:
-                    append(decode_reroute(record, self._limits))
-                else:
-                    if record.key is None:
-                        unkeyed += 1
-                    body = decoder.parse(raw)
-                    if type(body) is list:
-                        self._decode_array(decoder, record, body)
-                    else:
-                        append(decoder.event(body, record.timestamp, record))
+                self.events.append(decode_reroute(record, self._limits))
             except Refused as refusal:
                 self._reject(record, refusal)
-            if size >= 1 << 20:
-                break
-        self.unkeyed += unkeyed
-        self.has_unkeyed |= unkeyed > 0
-        return count, size
+
+    def _decode_run(self, decoder: Decoder, records: list[Record], raws: list[bytes | None]) -> None:
+        if unkeyed := countOf(map(_key_of, records), None):
+            self.unkeyed += unkeyed
+            self.has_unkeyed = True
+        bodies = decoder.parse_all(raws) if len(records) >= _WORTH_COLUMNS else None
+        if bodies and (events := decoder.alike_events(bodies, map(_timestamp_of, records), records)):
+            self.events += events
+            return
+        for record, raw in zip(records, raws, strict=True):
+            try:
+                body = decoder.parse(raw)
+                if type(body) is list:
+                    self._decode_array(decoder, record, body)
+                else:
+                    self.events.append(decoder.event(body, record.timestamp, record))
+            except Refused as refusal:
+                self._reject(record, refusal)
 
     def _decode_array(self, decoder: Decoder, record: Record, bodies: list[Any]) -> None:
-        timestamp = record.timestamp
         start = self.position[1] if record.offset == self.position[0] else 0  # a batch may have ended inside it
-        for place in range(start, len(bodies)):
-            origin = Element(record, place, bodies[place])
+        elements = [Element(record, place, bodies[place]) for place in range(start, len(bodies))]
+        timestamps = repeat(record.timestamp, len(elements))
+        if len(elements) >= _WORTH_COLUMNS and (events := decoder.alike_events(bodies[start:], timestamps, elements)):
+            self.events += events
+            return
+        for element in elements:
             try:
-                self.events.append(decoder.event(origin.body, timestamp, origin))
+                self.events.append(decoder.event(element.body, record.timestamp, element))
             except Refused as refusal:
-                self._reject(origin, refusal)
+                self._reject(element, refusal)
 
     def _reject(self, origin: Origin, refusal: Refused) -> None:
         source = describe_source(origin, self.cursor.partition)

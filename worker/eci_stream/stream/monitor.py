@@ -56,10 +56,9 @@ class Monitor(Collector):
         amounts = [*zip(self._events, batch.taken, strict=True)]
         amounts += [(self._rejected.labels(reason), count) for reason, count in batch.rejections.items()]
         amounts += [(self._rerouted, batch.rerouted), (self._unkeyed, batch.unkeyed)]
+        amounts += [(self._intervals, batch.intervals), (self._outcomes, batch.outcomes)]
         for output in batch.outputs:
             amounts += [
-                (self._intervals, len(output.intervals)),
-                (self._outcomes, len(output.outcomes)),
                 (self._duplicates, output.duplicates),
                 (self._expired_forecasts, output.expired_forecasts),
                 (self._expired_labels, output.expired_labels),

@@ -1,13 +1,11 @@
 """One partition's work: merge its lanes, run the engine, and say what the transaction must hold."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, starmap
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Final
 
-import orjson
 from aiokafka import TopicPartition
 from aiokafka.structs import OffsetAndMetadata
 
@@ -16,17 +14,18 @@ from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, KIND, LABEL, ORIGIN, SCATTER, SERIES, Event, upkeep_event
 from eci_stream.engine.expiry import SCANS_PER_WAIT
 from eci_stream.engine.merge import merge
-from eci_stream.engine.output import Output, Published
+from eci_stream.engine.output import Interval, LabelOutcome, Outcome, Output, encode
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.settings import Settings
 from eci_stream.stream.lane import Lane
 from eci_stream.stream.origins import Position, describe_source, encode_rejection, encode_reroute, is_misplaced
 from eci_stream.stream.progress import PROGRESS_KEY, SOURCES, Progress, offset_note
 
+_SLICE_EVENTS: Final = 1024
 _UPKEEP_MS: Final = 60_000
 _UPKEEP_SERIES: Final = 1000
 _series_of: Final = itemgetter(SERIES)
-_name_of: Final = itemgetter("series")
+_name_of: Final = attrgetter("series")
 
 
 @dataclass
@@ -38,8 +37,19 @@ class Batch:
     taken: list[int] = field(default_factory=list)  # events from each source
     outputs: list[Output] = field(default_factory=list)
     rejections: Counter[str] = field(default_factory=Counter)
+    intervals: int = 0
+    outcomes: int = 0
     rerouted: int = 0
     unkeyed: int = 0
+
+
+@dataclass
+class _Published:
+    rejections: list[tuple[str, bytes]]  # (reason, record)
+    intervals: list[Write] = field(default_factory=list)
+    outcomes: list[Write] = field(default_factory=list)
+    journaled: list[Event] = field(default_factory=list)
+    outputs: list[Output] = field(default_factory=list)  # for their counts
 
 
 class Shard:
@@ -78,33 +88,45 @@ class Shard:
         events, strays = self._split_strays(events)
         if taken[-1] or any(lane.has_unkeyed for lane in self.lanes):
             events = self._newly_scattered(events, now) + events
-        applied = [(events, self.engine.apply(events, now, decoded=True))] if events else []
+        published = _Published(rejections)
+        # In slices, so that a slice's objects are still in the processor's cache when they are encoded and freed.
+        for start in range(0, len(events), _SLICE_EVENTS):
+            self._apply(events[start : start + _SLICE_EVENTS], now, published)
         if upkeep := self._upkeep(now):
-            applied.append((upkeep, self.engine.apply(upkeep, now, decoded=True)))
-        if not applied and self.positions == before:
+            self._apply(upkeep, now, published)
+        if not published.outputs and self.positions == before:
             return None
 
-        outputs = [output for _, output in applied]
-        rejections += [
-            (reason, encode_rejection(self._source_of(event), reason, message))
-            for output in outputs
-            for event, reason, message in output.refusals
-            if event[ORIGIN] is not None
-        ]
-        entries, writes = self._checkpoint.record([*chain.from_iterable(starmap(_journaled, applied))], now)
+        entries, writes = self._checkpoint.record(published.journaled, now)
         batch = self.progress_batch(writes)
         batch.records |= strays
-        self._add(batch, self._topics.intervals, _encode([output.intervals for output in outputs]))
-        self._add(batch, self._topics.outcomes, _encode([output.outcomes for output in outputs]))
+        self._add(batch, self._topics.intervals, published.intervals)
+        self._add(batch, self._topics.outcomes, published.outcomes)
         self._add(batch, self._topics.journal, [(b"%d" % sequence, entry) for sequence, entry in entries.items()])
         self._add(batch, self._topics.rejected, [(reason.encode(), record) for reason, record in rejections])
 
-        batch.taken, batch.outputs = taken, outputs
+        batch.taken, batch.outputs = taken, published.outputs
+        batch.intervals, batch.outcomes = len(published.intervals), len(published.outcomes)
         batch.rejections.update(reason for reason, _ in rejections)
         batch.rerouted = sum(map(len, strays.values()))
         for lane in self.lanes:
             batch.unkeyed, lane.unkeyed = batch.unkeyed + lane.unkeyed, 0
         return batch
+
+    def _apply(self, events: list[Event], now: int, published: _Published) -> None:
+        output = self.engine.apply(events, now, decoded=True)
+        published.intervals += _encoded(output.interval_structs)
+        published.outcomes += _encoded(output.outcome_structs)
+        output.interval_structs.clear()
+        output.outcome_structs.clear()
+        published.outputs.append(output)
+        published.rejections += [
+            (reason, encode_rejection(self._source_of(event), reason, message))
+            for event, reason, message in output.refusals
+            if event[ORIGIN] is not None
+        ]
+        refused = set(map(id, output.unjournaled))
+        published.journaled += [event for event in events if id(event) not in refused] if refused else events
 
     def _add(self, batch: Batch, topic: str, records: Iterable[Write]) -> None:
         if records:
@@ -161,12 +183,5 @@ class Shard:
         return events
 
 
-def _journaled(events: list[Event], output: Output) -> list[Event]:
-    refused = set(map(id, output.unjournaled))
-    return [event for event in events if id(event) not in refused] if refused else events
-
-
-def _encode(groups: list[list[Published]]) -> Iterable[Write]:
-    """Lazy, so that only one Kafka batch of JSON exists at a time."""
-    events = [*chain.from_iterable(groups)]
-    return zip(map(str.encode, map(_name_of, events)), map(orjson.dumps, events), strict=True) if events else ()
+def _encoded(structs: Sequence[Interval | Outcome | LabelOutcome]) -> Iterable[Write]:
+    return zip(map(str.encode, map(_name_of, structs)), map(encode, structs), strict=True)
