@@ -8,16 +8,15 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from sqlalchemy import text
 
-from eci_stream.web.band import read_band
+from eci_stream.web.band import MOST_EXACT, read_band
 from eci_stream.web.problems import Problem
 from eci_stream.web.ranking import STATES, Ranking
 from eci_stream.web.reader import Reader
 from eci_stream.web.summary import read_summary
-from eci_stream.web.tracks import Track, list_tracks
+from eci_stream.web.tracks import EARLIEST, LATEST, Track, list_tracks
 
 _Query = Mapping[str, str]
 
-_EARLIEST, _LATEST = -62_135_596_800_000, 253_402_300_799_999  # the years 1 to 9999
 _PROBE = text("SELECT FROM eci.coverage LIMIT 0")
 
 
@@ -51,7 +50,7 @@ class Api:
         state = query.get("light")
         if state is not None and state not in STATES:
             raise Problem("bad_request", f"`light` must be one of {', '.join(STATES)}.")
-        return await self._ranking.page(_text(query, "search"), state, _integer(query, "page", 1, 10**9) or 1)
+        return await self._ranking.page(_text(query, "search"), state, _integer(query, "page", 1, 10**9, default=1))
 
     async def _tracks(self, query: _Query) -> dict[str, Any]:
         series = _text(query, "series")
@@ -62,8 +61,8 @@ class Api:
         return await self._reader.read(lambda connection: read_summary(connection, track))
 
     async def _band(self, query: _Query) -> dict[str, Any]:
-        track, until = self._track(query), _integer(query, "until", _EARLIEST, _LATEST)
-        return await self._reader.read(lambda connection: read_band(connection, track, until))
+        track, latest = self._track(query), _integer(query, "latest", 1, MOST_EXACT, default=0)
+        return await self._reader.read(lambda connection: read_band(connection, track, latest))
 
     async def _alive(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -76,9 +75,10 @@ class Api:
         return web.Response(text="ok\n")
 
     def _track(self, query: _Query) -> Track:
-        since = _integer(query, "since", _EARLIEST, _LATEST)
+        since = _integer(query, "since", EARLIEST, LATEST, default=EARLIEST)
+        until = _integer(query, "until", EARLIEST, LATEST, default=LATEST)
         series, horizon = _text(query, "series"), _text(query, "horizon")
-        return Track(self._app, series, horizon, _level(query), _EARLIEST if since is None else since)
+        return Track(self._app, series, horizon, _level(query), since, until)
 
 
 def _text(query: _Query, name: str) -> str:
@@ -88,9 +88,9 @@ def _text(query: _Query, name: str) -> str:
     return value
 
 
-def _integer(query: _Query, name: str, least: int, most: int) -> int | None:
+def _integer(query: _Query, name: str, least: int, most: int, default: int) -> int:
     if name not in query:
-        return None
+        return default
     try:
         if least <= (value := int(query[name])) <= most:
             return value

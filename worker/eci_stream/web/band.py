@@ -8,14 +8,12 @@ from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, Track, bucket_size, 
 
 MOST_EXACT = 1500
 _MOST_BUCKETS = 600
-_LATEST = 240
 
 # Of several forecasts for one time, the chart draws the last.
 _DRAWN = f"{OUTCOMES} AND NOT superseded"
-_WINDOW = f"{_DRAWN} AND time <= timestamptz 'epoch' + CAST(:until AS bigint) * interval '1 millisecond'"
 _EXTENT = f"SELECT count(*), {millis('min(time)')}, {millis('max(time)')}"
-_LATEST_EXTENT = text(f"{_EXTENT} FROM (SELECT time FROM {_DRAWN} ORDER BY time DESC LIMIT {_LATEST}) latest")
-_WINDOW_EXTENT = text(f"{_EXTENT} FROM {_WINDOW}")
+_WHOLE_EXTENT = text(f"{_EXTENT} FROM {_DRAWN}")
+_LATEST_EXTENT = text(f"{_EXTENT} FROM (SELECT time FROM {_DRAWN} ORDER BY time DESC LIMIT :latest) latest")
 _POINTS = text(f"""
     SELECT {millis("min(time)")} AS time,
         CASE WHEN NOT bool_or(lower IS NULL AND status = 'calibrated') THEN min(lower) END AS lower,
@@ -26,14 +24,14 @@ _POINTS = text(f"""
         max(actual) FILTER (WHERE {JUDGED} AND missed = 'above') AS above,
         count(*) FILTER (WHERE {JUDGED}) AS n, count(missed) FILTER (WHERE {JUDGED}) AS misses,
         bool_and(status = 'warming') AS warming
-    FROM {_WINDOW} GROUP BY {BUCKET} ORDER BY 1
+    FROM {_DRAWN} GROUP BY {BUCKET} ORDER BY 1
 """)
 
 
-def read_band(connection: Connection, track: Track, until: int | None) -> dict[str, Any]:
-    """From `track.since` to `until`, inclusive. With no `until`, the latest intervals that are easy to tell apart."""
-    window = {**vars(track), "until": until}
-    count, first, last = connection.execute(_LATEST_EXTENT if until is None else _WINDOW_EXTENT, window).one()
+def read_band(connection: Connection, track: Track, latest: int) -> dict[str, Any]:
+    """The track's whole window, or its `latest` intervals if that is not 0."""
+    window = {**vars(track), "latest": latest}
+    count, first, last = connection.execute(_LATEST_EXTENT if latest else _WHOLE_EXTENT, window).one()
     if not count:
         return {"step": None, "points": []}
     step = bucket_size(last - first, _MOST_BUCKETS) if count > MOST_EXACT else None

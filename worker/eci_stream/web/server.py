@@ -21,7 +21,7 @@ _LONGEST_ADDRESS = 65_536  # A series' name may be long, and percent-encoded.
 
 def serve(settings: Settings, host: str, port: int, allowed_hosts: Sequence[str], say: Callable[[str], None]) -> None:
     """Serve until SIGINT or SIGTERM. Postgres need not be up: the page says so until it is."""
-    zone = settings.tz or "UTC"
+    zone = str(settings.zone() or "UTC")
     reader = Reader(settings.require_database_url(), zone)
     with _listen(host, port) as listener:
         address, port = listener.getsockname()[:2]

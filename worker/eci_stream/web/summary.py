@@ -33,8 +33,10 @@ _BUCKETS = text(f"""
 
 
 def read_summary(connection: Connection, track: Track) -> dict[str, Any]:
-    since = _EPOCH + timedelta(milliseconds=track.since)
-    selection = Selection(track.app, horizon=track.horizon, level=track.level, since=since)
+    since, until = (_EPOCH + timedelta(milliseconds=time) for time in (track.since, track.until))
+    selection = Selection(
+        track.app, horizon=track.horizon, level=track.level, since=since, until=until + timedelta.resolution
+    )
     lines = list(report_lines(connection, selection, [track.series]))
     line = lines[0] if lines else Line(track.series, track.horizon or None, track.level)
     if not line.effective_n:

@@ -7,11 +7,13 @@ from sqlalchemy import Connection, text
 
 from eci_stream.web.problems import Problem
 
-# Times cross the wire as epoch milliseconds, which Python's datetime could not hold near the years 1 and 9999.
+EARLIEST, LATEST = -62_135_596_800_000, 253_402_300_799_999  # the years 1 to 9999, in epoch milliseconds
+
 OUTCOMES = """
     eci.outcomes
     WHERE app = :app AND series = :series AND coalesce(horizon, '') = :horizon AND level = :level
         AND time >= timestamptz 'epoch' + CAST(:since AS bigint) * interval '1 millisecond'
+        AND time <= timestamptz 'epoch' + CAST(:until AS bigint) * interval '1 millisecond'
 """
 JUDGED = "status = 'calibrated' AND actual IS NOT NULL"
 BUCKET = "date_bin(CAST(:step AS bigint) * interval '1 millisecond', time, 'epoch')"
@@ -20,7 +22,7 @@ _SECOND, _MINUTE, _HOUR, _DAY = 1000, 60_000, 3_600_000, 86_400_000
 _STEPS = (
     *(1, 10, 100),
     *(unit * count for unit in (_SECOND, _MINUTE) for count in (1, 2, 5, 10, 15, 30)),
-    *(_HOUR * count for count in (1, 2, 3, 6, 12)),
+    *(_HOUR * count for count in (1, 2)),  # Longer parts of a day would turn its cycle into a zigzag.
     *(_DAY * count for count in (1, 2, 4, 7, 14, 28)),
 )
 
@@ -29,10 +31,18 @@ def millis(expression: str) -> str:
     return f"CAST(extract(epoch FROM {expression}) * 1000 AS bigint)"
 
 
+# Periods count back from the last time, so one mistyped year must not become it.
+_LAST_TIME = """coalesce(
+    CASE WHEN last_time > now() + interval '10 years' THEN (
+        SELECT max(time) FROM eci.outcomes o
+        WHERE (o.app, o.series, o.level) = (c.app, c.series, c.level) AND o.horizon IS NOT DISTINCT FROM c.horizon
+            AND time <= now() + interval '10 years'
+    ) END, last_time
+)"""
 _TRACKS = text(f"""
     SELECT coalesce(horizon, '') AS horizon, level, n + warming + unlabelled AS outcomes,
-        {millis("first_time")} AS first, {millis("last_time")} AS last
-    FROM eci.coverage WHERE app = :app AND series = :series ORDER BY horizon NULLS FIRST, level
+        {millis("first_time")} AS first, {millis(_LAST_TIME)} AS last
+    FROM eci.coverage c WHERE app = :app AND series = :series ORDER BY horizon NULLS FIRST, level
 """)
 
 
@@ -46,6 +56,8 @@ class Track:
     """Empty for forecasts that have none."""
     level: float
     since: int
+    until: int
+    """Inclusive."""
 
 
 def list_tracks(connection: Connection, app: str, series: str) -> dict[str, Any]:

@@ -19,8 +19,9 @@ export async function ask(route, query, signal) {
   try {
     const options = { signal: AbortSignal.any([signal, AbortSignal.timeout(PATIENCE_MS)]) };
     body = await (await fetch(`api/${route}?${queryString(query)}`, options)).json();
-  } catch {
+  } catch (error) {
     signal.throwIfAborted();
+    if (error.name === "TimeoutError") throw new Problem("too_slow", "No answer came within two minutes.");
     throw new Problem("server_down", "Check that `eci dashboard` is still running.");
   }
   signal.throwIfAborted();

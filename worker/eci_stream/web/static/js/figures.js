@@ -4,7 +4,7 @@ import { byId, element, fill, lightBadge } from "./dom.js";
 import { amount, chance, count, level, percent, plural } from "./format.js";
 
 const VERDICTS = {
-  green: "Green: no excess of misses",
+  green: "Green: no sign of excess misses",
   yellow: "Yellow: more misses than expected",
   red: "Red: far more misses than expected",
 };
@@ -31,7 +31,7 @@ function describe(line) {
       percent(line.coverage),
       ifJudged(`95% CI ${percent(line.coverage_low).slice(0, -1)}–${percent(line.coverage_high)}`),
     ],
-    ["Intervals judged", count(line.n), leftOut.length ? `${leftOut.join(", ")} left out` : "none left out"],
+    ["Intervals judged", count(line.n), leftOut.length ? `plus ${leftOut.join(", ")}` : "none left out"],
     [
       "Misses",
       ifJudged(count(line.misses), "–"),

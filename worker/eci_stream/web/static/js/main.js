@@ -33,6 +33,7 @@ function navigate() {
   page = next;
   byId("overview").hidden = page !== overview;
   byId("series").hidden = page !== series;
+  document.querySelector("main > :not([hidden]) > .heading").after(byId("problem"));
   page.prepare(current());
   if (turned) {
     scrollTo(0, 0);
@@ -40,6 +41,7 @@ function navigate() {
   }
   shownAt = null;
   document.querySelector("main").ariaBusy = "true";
+  byId("loading").hidden = false;
   refresh();
 }
 
@@ -59,6 +61,7 @@ async function refresh() {
   }
   byId("problem").hidden = !failing;
   document.querySelector("main").ariaBusy = "false";
+  byId("loading").hidden = true;
   showPulse();
   timer = setTimeout(poll, Math.min(Math.max(REFRESH_MS, REST_PER_WORK * (Date.now() - started)), 60_000));
 }

@@ -49,20 +49,20 @@ export async function load(choices, signal) {
 
   const since = Math.max(track.first, track.last - days * DAY_MS + 1);
   const zoomed = chosenWindow(choices);
-  const query = { series: name, horizon: track.horizon, level: track.level, since };
+  const query = { series: name, horizon: track.horizon, level: track.level, since, until: track.last };
+  const drawn = zoomed ? { since: zoomed[0], until: zoomed[1] } : { latest: legibleCount() };
   const [summary, band] = await Promise.all([
     askIfChanged("summary", query, track, signal),
-    askIfChanged("band", zoomed ? { ...query, since: zoomed[0], until: zoomed[1] } : query, track, signal),
+    askIfChanged("band", { ...query, ...drawn }, track, signal),
   ]);
   signal.throwIfAborted();
 
-  const period = [since, track.last];
   const range = zoomed ?? [band.points[0]?.time ?? since, track.last];
   const fullScale = choices.scale === "full";
   byId("detail").hidden = false;
-  settle(range, period);
+  settle(range, [since, track.last]);
   showFigures(summary.line);
-  const clipped = [showBand(band, range, track.level, fullScale), showTrends(summary, period, range, fullScale)];
+  const clipped = [showBand(band, range, track.level, fullScale), showTrends(summary, range, fullScale)];
   showHours(summary);
   if (document.activeElement !== byId("full-scale")) byId("full-scale").hidden = !fullScale && !clipped.includes(true);
   return 0;
@@ -74,6 +74,9 @@ async function askIfChanged(route, query, track, signal) {
   if (answers.get(route)?.key !== key) answers.set(route, { key, body: await ask(route, query, signal) });
   return answers.get(route).body;
 }
+
+/** How many intervals the window has room to tell apart. */
+const legibleCount = () => 48 * Math.min(Math.max(Math.round(innerWidth / 280), 2), 6);
 
 function findTrack({ horizon, level }) {
   const wanted = horizon ?? horizons()[0];

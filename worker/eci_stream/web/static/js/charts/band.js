@@ -12,8 +12,10 @@ const chart = new Chart("band", amountTicks);
 export function showBand({ points, step }, x, level, fullScale) {
   const values = points.flatMap((point) => [point.lower, point.upper, point.lowest, point.highest, point.forecast]);
   const { range: y, clipped } = valueRange(values, fullScale);
-  const grouped = step ? ` · range and worst misses per ${format.duration(step)}` : "";
+  const grouped = step ? ` · grouped by ${format.duration(step)}` : "";
   byId("key-warming").hidden = !points.some((point) => point.warming);
+  byId("key-forecast").hidden = Boolean(step);
+  byId("key-spread").hidden = !step;
   chart.show({
     points,
     x,
@@ -31,15 +33,15 @@ function draw(pen, points, y, step) {
   const dense = room < 2 && points.length > 100;
   pen.area(points, "lower", "upper", "shade", (point) => point.warming);
   pen.area(points, "lower", "upper", "band", (point) => !point.warming);
-  if (step) pen.area(points, "lowest", "highest", "shade");
+  if (step) pen.area(points, "lowest", "highest", "spread");
   else pen.line(points, "forecast", "forecast", 1, dense ? [] : [3, 2]);
-  pen.line(points, "actual", "ink", dense ? 0.9 : 1.4);
-  for (const point of room > 14 ? points : []) {
+  pen.line(points, "actual", "ink", dense || step ? 1 : 1.4);
+  for (const point of room > 14 && !step ? points : []) {
     if (point.actual != null) pen.dot(pen.x(point.time), pen.y(point.actual), 2.25, "ink");
   }
   for (const point of points) {
-    // Nearly every bucket holds a miss, so there the dot's area shows the share that missed.
-    const radius = step ? 0.6 + 3.2 * Math.sqrt(point.misses / point.n) : dense ? 2 : 3.25;
+    // Nearly every bucket holds a miss, so there the dot's size shows the share that missed.
+    const radius = step ? 1 + 3.5 * Math.sqrt(point.misses / point.n) : dense ? 2 : 3.25;
     for (const value of [point.below, point.above]) {
       if (value != null) pen.dot(pen.x(point.time), pen.y(value), radius, "miss", !step && !dense);
     }
@@ -60,7 +62,7 @@ function markSpikes(pen, points, key, side, direction) {
     if (labelled.some((other) => Math.abs(other - x) < 2 * LABEL_ROOM)) continue;
     labelled.push(x);
     const [offset, align] = x + LABEL_ROOM > pen.box.right ? [-7, "right"] : [7, "left"];
-    pen.label(format.amount(point[key], 3), x + offset, edge + 16 * direction, tone(point), align);
+    pen.label(format.amount(point[key], 3), x + offset, edge + 15 * direction, tone(point), align);
   }
 }
 

@@ -24,8 +24,8 @@ export class Chart {
   #deferred = null;
   #dragging = false;
 
-  /** `xAxis` replaces the time axis, and with it zooming. */
-  constructor(id, yTicks, xAxis = null) {
+  /** `xAxis` replaces the time axis, and with it zooming. A click on a `navigator` moves the band chart there. */
+  constructor(id, yTicks, { xAxis = null, navigator = false } = {}) {
     this.card = byId(id);
     this.yTicks = yTicks;
     this.xAxis = xAxis;
@@ -40,6 +40,7 @@ export class Chart {
     this.box.addEventListener("blur", () => this.#choose(null));
     this.box.addEventListener("mousemove", () => this.#follow(null));
     this.box.addEventListener("mousedown", (event) => (this.#dragging = event.button === 0), true);
+    if (navigator) this.box.addEventListener("click", (event) => this.#onClick(event));
     addEventListener("mouseup", () => this.#onRelease());
     new ResizeObserver(() => this.box.clientWidth && this.#plot?.setSize(this.#size())).observe(this.box);
     matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.#plot?.redraw(false, true));
@@ -101,7 +102,7 @@ export class Chart {
         y: false,
         points: { show: false },
         drag: { x: !this.xAxis, y: false, setScale: false, dist: 4 },
-        bind: { dblclick: () => () => this.xAxis || zoom.moves.latest() },
+        bind: { dblclick: () => null },
       },
       hooks: {
         draw: [(plot) => this.#view.empty || new Pen(plot).use(this.#view.draw)],
@@ -128,6 +129,11 @@ export class Chart {
     plot.setSelect({ left: 0, top: 0, width: 0, height: 0 }, false);
     this.#deferred = null;
     zoom.show(plot.posToVal(left, "x"), plot.posToVal(left + width, "x"));
+  }
+
+  // uPlot swallows the click that ends a drag.
+  #onClick({ target, offsetX }) {
+    if (target === this.#plot?.over) zoom.centreOn(this.#plot.posToVal(offsetX, "x"));
   }
 
   #onRelease() {

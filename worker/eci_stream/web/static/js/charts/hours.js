@@ -8,12 +8,13 @@ import { describeCoverage } from "./coverage.js";
 import { coverageRange } from "./scales.js";
 
 const twoDigits = (hour) => String(hour).padStart(2, "0");
-const chart = new Chart("hours", coverageTicks, {
+const xAxis = {
   grid: { show: false },
   splits: () => [0, 3, 6, 9, 12, 15, 18, 21],
   values: (_plot, hours) => hours.map(twoDigits),
   space: 10,
-});
+};
+const chart = new Chart("hours", coverageTicks, { xAxis });
 
 export function showHours({ hours, line }) {
   if (!hours.length) return chart.show({ empty: whyUnjudged(line) });

@@ -5,7 +5,7 @@ import { runs } from "./scales.js";
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
 export const font = (weight = 400) => `${weight} 11px ${getComputedStyle(document.body).fontFamily}`;
 
-const FAR = 1e5; // Canvas drops a path whose coordinates are huge.
+const OVERSHOOT = 6;
 
 export class Pen {
   constructor(plot) {
@@ -33,8 +33,10 @@ export class Pen {
     return this.box.left + this.plot.valToPos(time, "x");
   }
 
+  /** A value off the scale lands just beyond the edge, so that a spike still looks like one. */
   y(value) {
-    return this.box.top + Math.max(Math.min(this.plot.valToPos(value, "y"), FAR), -FAR);
+    const { top, bottom } = this.box;
+    return Math.max(Math.min(top + this.plot.valToPos(value, "y"), bottom + OVERSHOOT), top - OVERSHOOT);
   }
 
   /** Fills between two values of each point. A null one is open, and reaches the edge. */
@@ -69,7 +71,7 @@ export class Pen {
   stretch(from, to) {
     const { left, top, right, bottom } = this.box;
     const [start, end] = [Math.max(this.x(from), left), Math.min(this.x(to), right)];
-    if (start > end || end - start > right - left - 2) return;
+    if (start > end || end - start > 0.97 * (right - left)) return;
     this.fill([[start - 1, top], [end + 1, top], [end + 1, bottom], [start - 1, bottom]], "shade");
   }
 
@@ -87,7 +89,7 @@ export class Pen {
   }
 
   label(text, x, y, fill, align) {
-    Object.assign(this.canvas, { font: font(600), textAlign: align, textBaseline: "middle", lineWidth: 3 });
+    Object.assign(this.canvas, { font: font(600), textAlign: align, textBaseline: "middle", lineWidth: 4 });
     Object.assign(this.canvas, { fillStyle: colour(fill), strokeStyle: colour("card") });
     this.canvas.setLineDash([]);
     this.canvas.strokeText(text, x, y);

@@ -7,16 +7,17 @@ import { Chart, amountTicks, coverageTicks } from "./chart.js";
 import { describeCoverage } from "./coverage.js";
 import { coverageRange, valueRange } from "./scales.js";
 
-const rolling = new Chart("rolling", coverageTicks);
-const width = new Chart("width", amountTicks);
+const rolling = new Chart("rolling", coverageTicks, { navigator: true });
+const width = new Chart("width", amountTicks, { navigator: true });
 
 /** Returns whether a width lies off the scale. */
-export function showTrends(summary, period, marked, fullScale) {
+export function showTrends(summary, marked, fullScale) {
   fill(byId("width").querySelector("h2"), summary.one_sided ? "Margin" : "Width");
   if (!summary.line.n) {
     for (const chart of [rolling, width]) chart.show({ empty: whyUnjudged(summary.line) });
     return false;
   }
+  const period = [summary.trend[0].time, summary.trend.at(-1).time];
   showRolling(summary, period, marked);
   return showWidth(summary, period, marked, fullScale);
 }
@@ -39,13 +40,12 @@ function showRolling({ trend: points, window, line: { level } }, x, marked) {
 
 function showWidth({ trend: points, one_sided: oneSided }, x, marked, fullScale) {
   const { range, clipped } = valueRange(points.flatMap((point) => [point.narrowest, point.widest]), fullScale);
-  const positive = points.every((point) => point.narrowest >= 0);
-  const noun = oneSided ? "Distance from the forecast to the one bound" : "Upper minus lower bound";
+  const noun = oneSided ? "From the forecast to the one bound" : "Upper minus lower bound";
   width.show({
     points,
     x,
-    y: positive ? [-0.01 * range[1], range[1]] : range,
-    caption: `${noun}: mean and range${clipped ? ", with the extremes off the scale" : ""}`,
+    y: [Math.min(range[0], -0.01 * range[1]), Math.max(1.08 * range[1], 0)],
+    caption: `${noun}: mean and range${clipped ? ", extremes off the scale" : ""}`,
     empty: points.some((point) => point.width != null) ? null : "These intervals are unbounded, and have no width.",
     describe: (point) => [
       `Up to ${format.moment(point.time)}`,
