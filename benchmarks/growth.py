@@ -9,7 +9,7 @@ from benchmarks.checks import WrongOutput
 from benchmarks.cost import cpu_seconds, versus
 from benchmarks.load import STEP_MS, Load
 from benchmarks.results import Result, figure
-from benchmarks.session import Session
+from benchmarks.session import Session, follow
 from benchmarks.workers import Workers, prepared_workers, standard_cost
 
 _STANDARD = "Standard load"
@@ -52,8 +52,8 @@ def memory(session: Session) -> Iterator[Result]:
         resident: dict[int, int] = {}
         for _ in range(10):
             resident[max(resident, default=0) + workers.feed(load, chunk).events] = workers.resident_bytes()
-        if (outcomes := workers.gauges("eci_outcomes")) != [expected := (events + max(resident)) // 2]:
-            raise WrongOutput(f"The worker published {outcomes} outcomes, not {expected:,}.")
+        # The counter moves a moment after the commit shows.
+        follow(workers.children, lambda: round((events + max(resident)) / 2 - sum(workers.gauges("eci_outcomes"))))
         steady = {n: size for n, size in resident.items() if load.steps_for(n) >= _STEPS_TO_STEADY_STATE}
         start, end = min(steady), max(steady)
         per_series = session.measured["bytes_per_series"] = (median(steady.values()) - before) / load.series
@@ -81,9 +81,9 @@ def memory(session: Session) -> Iterator[Result]:
 def changelog(session: Session) -> Iterator[Result]:
     """Changelog bytes per event, against the number of forecasts waiting."""
     few = _changelog_bytes_per_event(session, 1)
-    session.measured["changelog_bytes"] = few
-    for waiting in session.size((100, 2000), (100,)):
+    for waiting in session.size((100, 1000, 4000), (100, 1000)):
         many = _changelog_bytes_per_event(session, waiting)
+        session.measured["changelog_bytes"] = max(many, session.measured.get("changelog_bytes", few))
         measure = f"Changelog per event, {waiting:,} forecasts waiting in each series"
         yield Result(measure, many / few, ours=f"{figure(many)} bytes", compared_with=f"One: {figure(few)} bytes")
 
@@ -117,7 +117,7 @@ def million(session: Session) -> Iterator[Result]:
     for key, title, scale, unit, basis in (
         ("cpu_us", "CPU", rate * known.get("sharing", 1) / 1e6, "cores", "µs per event"),
         ("bytes_per_series", "memory", _MILLION / 1e9, "GB", "bytes per series"),
-        ("changelog_bytes", "changelog writes", rate / 1e6, "MB/s", "bytes per event"),
+        ("changelog_bytes", "changelog writes", rate / 1e6, "MB/s", "bytes per event, the most measured"),
         ("recovery_seconds_per_series", "recovery on one core", _MILLION, "s", "s per series"),
         ("bytes_per_row", "outcomes in Postgres", rate / 2 * 86_400 / 1e9, "GB/day", "bytes per row"),
     ):

@@ -45,5 +45,5 @@ def figure(value: float) -> str:
     """Three significant digits, and no exponent."""
     if not value:
         return "0"
-    decimals = 2 - floor(log10(abs(value)))
-    return f"{round(value, decimals):,.{max(decimals, 0)}f}"
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.{max(2 - floor(log10(abs(rounded))), 0)}f}"

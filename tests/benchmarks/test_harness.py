@@ -1,0 +1,125 @@
+"""The benchmarks compare like with like: the peers do the worker's join, and a wrong output is caught."""
+
+import json
+
+import pytest
+
+from benchmarks import __main__ as command
+from benchmarks import topics
+from benchmarks.checks import WrongOutput, check_counts, check_join
+from benchmarks.cost import Run
+from benchmarks.load import Load, publish
+from benchmarks.peer_runs import Commit, app_on_backlog, drain, python_peer, steady_cost, streams_peer
+from benchmarks.peers import join
+from benchmarks.results import Result, figure
+from benchmarks.session import Session
+from benchmarks.workers import prepared_workers
+from eci_stream.kafka.topics import admin_client
+from tests.support.topics import send
+
+LOAD = Load(series=6)
+STEPS = 130  # past the window, and so past warming
+EVENTS = 2 * 6 * STEPS
+
+
+@pytest.fixture(scope="module")
+def session(stack, tmp_path_factory):
+    session = Session(stack.brokers, stack.database_url, tmp_path_factory.mktemp("bench"), runs=1, quick=True)
+    with session.cleanup:
+        yield session
+
+
+def test_a_worker_is_followed_into_postgres_and_its_topics_are_removed(session):
+    load = Load(series=6, ahead=3)
+    with prepared_workers(session, audit=True) as workers:
+        workers.start()
+        assert [workers.feed(load, 600).events for _ in range(2)] == [618, 600]
+        workers.check(load)
+        assert workers.gauges("eci_waiting_events") == [18]
+        assert topics.bytes_on_disk(workers.settings, workers.settings.topics.changelog) > 0
+    with admin_client(workers.settings) as admin:
+        assert not [name for name in admin.list_topics() if workers.settings.app in name]
+
+
+def test_a_held_back_load_appears_only_at_the_end(session):
+    with session.app() as settings:
+        topics.create(settings, "forecasts", "labels")
+        with topics.held_back(settings, set(LOAD.homes())):
+            publish(settings, LOAD, range(2))
+            assert not list(topics.read(settings, settings.topics.forecasts))
+        with topics.reader(settings, settings.topics.forecasts) as consumer:
+            assert {message.key().decode() for message in consumer.consume(12, 60)} == set(map(LOAD.name, range(6)))
+
+
+@pytest.mark.parametrize(
+    ("peer", "in_order"), [(lambda: python_peer("faust_agent"), False), (streams_peer, True)], ids=["faust", "streams"]
+)
+def test_a_framework_publishes_what_the_engine_does(session, peer, in_order):
+    with app_on_backlog(session, LOAD, STEPS) as settings:
+        assert drain(session, "The peer", peer(), settings, EVENTS)[-1].events == EVENTS
+        check_join(settings, LOAD, STEPS, in_order=in_order)
+
+
+@pytest.mark.parametrize("module", ["bare_confluent", "bare_aiokafka"])
+def test_a_bare_loop_publishes_a_record_for_each_event(session, module):
+    with app_on_backlog(session, LOAD, STEPS) as settings:
+        drain(session, "The peer", python_peer(module), settings, EVENTS)
+        check_counts(settings, EVENTS // 2, EVENTS // 2)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "complaint"),
+    [
+        (lambda outcomes: None, None),
+        (lambda outcomes: outcomes.pop(), "holds 129 records, not 130"),
+        (lambda outcomes: outcomes[-1]["intervals"][0].update(upper=1e4), "where the engine gives"),
+        (lambda outcomes: outcomes[5].pop("superseded"), "where the engine gives"),
+    ],
+    ids=["intact", "lost", "wrong bound", "missing field"],
+)
+def test_the_python_join_passes_the_check_unless_it_is_spoiled(session, spoil, complaint):
+    load, state = Load(series=1), join.new_state()
+    pairs = zip(load.forecasts(range(STEPS)), load.labels(range(STEPS)), strict=True)
+    published = [join.apply(state, json.loads(record[1])) for pair in pairs for record in pair]
+    intervals, outcomes = (list(filter(None, column)) for column in zip(*published, strict=True))
+    spoil(outcomes)
+    with session.app(method="eci") as settings:
+        topics.create(settings, "intervals", "outcomes")
+        send(settings, settings.topics.intervals, intervals)
+        send(settings, settings.topics.outcomes, outcomes)
+        if complaint:
+            with pytest.raises(WrongOutput, match=complaint):
+                check_join(settings, load, STEPS)
+        else:
+            check_join(settings, load, STEPS)
+
+
+def test_a_peers_cost_leaves_out_its_warm_up_and_its_last_wait():
+    commits = [Commit(10, 50, 50), *(Commit(n, 60 + n, 60 + 2 * n) for n in (20, 30, 40, 50, 60)), Commit(70, 900, 900)]
+    assert steady_cost(commits, warm_up=20, runs=2).runs == [Run(20, 20, 40)] * 2
+    with pytest.raises(RuntimeError, match="too few"):
+        steady_cost(commits, warm_up=60, runs=2)
+
+
+def test_figures_have_three_digits():
+    assert [figure(value) for value in (123_456, 18.04, 0.9999, 0)] == ["123,000", "18.0", "1.00", "0"]
+
+
+def test_a_failure_is_reported_and_the_next_benchmark_runs(stack, tmp_path, monkeypatch):
+    def broken(session):
+        raise RuntimeError("a | b\nc")
+
+    def slow(session):
+        yield Result("Cost", 3.5, "s", target=("≤", 3))
+
+    monkeypatch.setattr(command, "BENCHMARKS", {"broken": broken, "slow": slow})
+    monkeypatch.setenv("ECI_TEST_BROKERS", stack.brokers)
+    monkeypatch.setenv("ECI_TEST_DATABASE_URL", stack.database_url)
+    assert command.main([f"--markdown={tmp_path / 'out.md'}", f"--json={tmp_path / 'out.json'}"]) == 1
+    assert (tmp_path / "out.md").read_text().splitlines()[-2:] == [
+        r"| `broken` | Failed: a \| b c |  |  |  | **no** |",
+        "| Cost |  |  | 3.50 s | ≤ 3 s | **no** |",
+    ]
+    report = json.loads((tmp_path / "out.json").read_text())
+    assert report["failures"] == {"broken": "a | b\nc"}
+    assert [(each["benchmark"], each["value"], each["met"]) for each in report["results"]] == [("slow", 3.5, False)]
