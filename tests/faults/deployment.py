@@ -11,13 +11,13 @@ from pathlib import Path
 import psutil
 import psycopg
 from confluent_kafka import (
-    ConsumerGroupState,
     ConsumerGroupTopicPartitions,
     IsolationLevel,
-    KafkaException,
     TopicPartition,
 )
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, OffsetSpec
+from kafka import KafkaAdminClient
+from kafka.errors import KafkaError
 from prometheus_client.parser import text_string_to_metric_families
 
 from eci_stream.kafka.topics import ensure_topics
@@ -99,11 +99,13 @@ class Deployment:
         self.workers = []  # those that run the stream
         self.audit_writers = []  # those that run only the audit
         self.started = []
+        self._observer = None
 
     def close(self):
         for worker in self.started:
             worker.kill()
         self.load.stop(5)
+        self._close_observer()
 
     def start(self, workers=1, only_stream=False):
         """Starts the load and the workers, and waits until they share the partitions."""
@@ -181,18 +183,28 @@ class Deployment:
     def members(self):
         """The size of the group, or None while it rebalances."""
         group = self.settings.group
-        with suppress(KafkaException):
-            found = self.admin.describe_consumer_groups([group], request_timeout=5)[group].result()
-            if found.state in (ConsumerGroupState.STABLE, ConsumerGroupState.EMPTY):
-                return len(found.members)
-        return None
+        found = self._ask(lambda admin: admin.describe_groups([group])[group])
+        return len(found["members"]) if found and found["group_state"] in ("Stable", "Empty") else None
 
     def committed(self):
-        request = [ConsumerGroupTopicPartitions(self.settings.group)]
-        with suppress(KafkaException):
-            found = self.admin.list_consumer_group_offsets(request, request_timeout=5)[self.settings.group].result()
-            return {(place.topic, place.partition): place.offset for place in found.topic_partitions}
-        return {}
+        group = self.settings.group
+        found = self._ask(lambda admin: admin.list_group_offsets(group)[group]) or {}
+        return {tuple(place): stored.offset for place, stored in found.items()}
+
+    def _ask(self, question):
+        """None if Kafka cannot answer now. Not through librdkafka, which aborts the process if a coordinator moves."""
+        try:
+            timeouts = {"bootstrap_timeout_ms": 5000, "request_timeout_ms": 5000}
+            self._observer = self._observer or KafkaAdminClient(bootstrap_servers=self.settings.brokers, **timeouts)
+            return question(self._observer)
+        except KafkaError:
+            self._close_observer()
+            return None
+
+    def _close_observer(self):
+        if self._observer:
+            self._observer.close()
+            self._observer = None
 
     def set_offsets(self, offsets):
         """What `kafka-consumer-groups --reset-offsets` does."""

@@ -1,8 +1,9 @@
 """Runs the real `eci` command with traps around aiokafka's calls, so a test can strike at an exact point.
 
 A test sets a trap by writing "POINT ACTION" to the file `trap` in the working directory. At that point the launcher
-renames the file to `sprung` and acts: "raise" raises, "hang" blocks the event loop until `sprung` is removed, and any
-other action names a signal that it sends itself. The file `role` holds the role that the broker gave it in its group.
+renames the file to `sprung` and acts: "raise" raises an error, "cancel" raises CancelledError, "hang" blocks the event
+loop until `sprung` is removed, and any other action names a signal that it sends itself. The file `role` holds the role
+that the broker gave the worker in its group.
 """
 
 import asyncio
@@ -40,6 +41,8 @@ def reach(point):
         _, action = Path(TRAP).replace(SPRUNG).read_text().split()
         if action == "raise":
             raise RuntimeError("A planted bug")
+        if action == "cancel":
+            raise asyncio.CancelledError
         if action == "hang":
             while Path(SPRUNG).exists():
                 time.sleep(0.05)

@@ -78,9 +78,15 @@ def test_sigterm_inside_a_transaction_finishes_the_batch_and_exits_0(deployment)
     deployment.verify()
 
 
-def test_memory_is_rolled_back_after_an_abort(deployment):
+def test_memory_is_rolled_back_after_an_abort_or_a_cancelled_request(deployment):
+    """aiokafka can leak the cancellation of one of its own tasks, which an asyncio task group passes over."""
     deployment.start(only_stream=True)
+    (worker,) = deployment.workers
     injections.abort_transaction(deployment)
+    for point in ("sending", "restoring"):  # the second comes in the recovery from the first
+        worker.set_trap(point, "cancel")
+        deployment.wait_until(lambda: worker.has_sprung)
+    deployment.settle()
     deployment.verify()
     assert aborted_intervals(deployment) > 0
 

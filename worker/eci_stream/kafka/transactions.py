@@ -51,11 +51,12 @@ class Transactions:
                     partition: group.create_task(self._send(partition, pairs, timestamp))
                     for partition, pairs in records.items()
                 }
+            ends = {partition: send.result() for partition, send in sends.items()}  # raises if one was cancelled
             # Not beside the sends: while the coordinator adds the offsets, the broker makes them back off.
             if offsets:
                 await producer.send_offsets_to_transaction(dict(offsets), self._group)
             await producer.commit_transaction()
-        return {partition: send.result() for partition, send in sends.items()}
+        return ends
 
     async def _send(
         self, partition: TopicPartition, pairs: Iterable[tuple[bytes, bytes | None]], timestamp: int

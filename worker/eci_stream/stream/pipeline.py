@@ -43,9 +43,10 @@ class Pipeline:
         try:
             await self._recovery.check_partition_count()
             async with asyncio.TaskGroup() as group:
-                for number in sorted(numbers):
-                    group.create_task(self._take_over(number))
-        except Exception as error:
+                takeovers = [group.create_task(self._take_over(number)) for number in sorted(numbers)]
+            for takeover in takeovers:
+                takeover.result()  # a task group says nothing of a task that was cancelled
+        except (Exception, asyncio.CancelledError) as error:
             self.recover_from(error)
             return False
         log.info("Ready, with partitions %s", sorted(numbers))
@@ -82,7 +83,7 @@ class Pipeline:
             if not all(lane.drained for lane in lanes):
                 # What this second fetch does not find was not produced before the events that are queued now.
                 await self._fetcher.fetch([lane.cursor for lane in lanes if lane.before_fetch()])
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             self.recover_from(error)
             return False
         if all(lane.cursor.answered for lane in lanes):
@@ -103,10 +104,8 @@ class Pipeline:
             if batch := shard.next_batch(now):
                 ends = await self._transactions[shard.number].commit(batch.records, batch.offsets, now)
                 shard.changelog_end = ends[shard.changelog]
-        except BaseException as error:
+        except (Exception, asyncio.CancelledError) as error:
             del self._shards[shard.number]  # its memory is ahead of what was committed
-            if not isinstance(error, Exception):
-                raise
             self.recover_from(error)
         else:
             if batch:
@@ -118,6 +117,9 @@ class Pipeline:
         Fencing again without asking the group would let a worker that was paused take its old partitions from
         their new owner.
         """
+        task = asyncio.current_task()
+        if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
+            raise error  # any other cancellation leaked from a task of aiokafka's, and is a failed request
         self.running.clear()
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
@@ -141,7 +143,7 @@ class Pipeline:
             if isinstance(cause, errors.MessageSizeTooLargeError | errors.InvalidTransactionTimeout):
                 return EciError(f"Kafka refused the worker's transaction ({name}). See docs/operations.md.")
         # aiokafka asserts on the state of a transaction that failed in the background.
-        passing = (errors.KafkaError, OSError, TimeoutError)
+        passing = (errors.KafkaError, OSError, TimeoutError, asyncio.CancelledError)
         return None if isinstance(error, passing) or _raised_by_aiokafka(error) else error
 
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from typing import Final, Literal
 
 from eci_stream.audit.status import AuditStatus
+from eci_stream.errors import EciError
 from eci_stream.settings import Settings
 from eci_stream.stream.endpoints import serve_endpoints
 from eci_stream.stream.monitor import Monitor
@@ -54,6 +55,8 @@ def _write_audit(
         from eci_stream.audit.writer import AuditWriter
 
         AuditWriter(settings, status).run(stop, wait_out_refusals=beside_stream)
+        if not stop.is_set():
+            raise EciError("The audit writer ended by itself. Restart the worker.")
     except BaseException as error:
         failures.append(error)
         stop.set()
