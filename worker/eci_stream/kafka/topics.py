@@ -1,5 +1,6 @@
 """Creating the topics, and refusing ones that would break a guarantee."""
 
+import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -9,6 +10,7 @@ from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType, KafkaAdminClient
 
 from eci_stream.errors import EciError
+from eci_stream.kafka.handshake import handshake_error
 from eci_stream.kafka.options import kafka_python_options
 from eci_stream.settings import Settings
 
@@ -30,11 +32,21 @@ class KafkaUnavailable(EciError):
     """No broker answers. It may later."""
 
 
+def connect_admin(settings: Settings, **options: Any) -> KafkaAdminClient:
+    """Raises EciError for a refused login or an untrusted certificate, which no waiting would mend."""
+    try:
+        return KafkaAdminClient(client_id="eci-admin", **kafka_python_options(settings), **options)
+    except errors.KafkaTimeoutError:
+        if refusal := handshake_error(settings):
+            raise explain(refusal, settings) from None
+        raise
+
+
 @contextmanager
 def admin_client(settings: Settings) -> Iterator[KafkaAdminClient]:
     """An admin client whose failures come out as sentences."""
     try:
-        admin = KafkaAdminClient(client_id="eci-admin", bootstrap_timeout_ms=5000, **kafka_python_options(settings))
+        admin = connect_admin(settings, bootstrap_timeout_ms=5000)
         try:
             yield admin
         finally:
@@ -45,6 +57,11 @@ def admin_client(settings: Settings) -> Iterator[KafkaAdminClient]:
 
 def explain(error: Exception, settings: Settings) -> EciError:
     name = type(error).__name__
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return EciError(
+            f"The certificate of Kafka at {settings.brokers} is not trusted ({error.verify_message}). "
+            "Check ECI_SSL_CAFILE, and that ECI_BROKERS uses a name that is on the certificate."
+        )
     if "Authentication" in name or "Sasl" in name:
         return EciError(
             f"Kafka at {settings.brokers} refused the login of {settings.sasl_username!r}. "
