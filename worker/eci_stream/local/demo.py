@@ -77,8 +77,10 @@ class Demo:
             child.check()
 
     def close(self) -> None:
+        """The data is about to be deleted, so nobody need wait for a clean shutdown."""
         for child in reversed(self._children):
-            child.kill()  # Its data is about to be deleted, so there is nothing to finish.
+            child.kill()
+        self.stack.kafka.kill()
 
     def _start(self, command: str, *arguments: str) -> Child:
         directory = self.stack.directory
