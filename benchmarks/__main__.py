@@ -53,13 +53,14 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("names", nargs="*", metavar="BENCHMARK", help="which to run (default: all)")
+    parser.add_argument("--skip", action="append", default=[], metavar="BENCHMARK", help="leave one out; repeatable")
     parser.add_argument("--quick", action="store_true", help="small sizes, whose figures are only rough")
     parser.add_argument("--runs", type=int, default=Session.runs, help="runs in each median (default: %(default)s)")
     parser.add_argument("--markdown", type=Path, metavar="FILE", help="also write the table here")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the results here, with every run")
     parser.add_argument("--peers-python", type=Path, default=PEERS_PYTHON, help="a Python with Quix Streams and MAPIE")
     options = parser.parse_args(arguments)
-    if unknown := [name for name in options.names if name not in BENCHMARKS]:
+    if unknown := [name for name in options.names + options.skip if name not in BENCHMARKS]:
         parser.error(f"There is no benchmark {unknown[0]!r}. Choose from: {', '.join(BENCHMARKS)}.")
     if options.runs < 1:
         parser.error("--runs must be at least 1.")
@@ -132,7 +133,8 @@ def main(arguments: list[str] | None = None) -> int:
         session = Session(*servers, directory, options.runs, options.quick, options.peers_python.absolute(), cleanup)
         report = Report(describe_run(session), options.markdown, options.json)
         for name in options.names or BENCHMARKS:
-            report.run(name, session)
+            if name not in options.skip:
+                report.run(name, session)
     return 1 if report.content["failures"] else 0
 
 

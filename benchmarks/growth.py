@@ -47,8 +47,12 @@ def memory(session: Session) -> Iterator[Result]:
         empty = workers.restart()
         # The first series make the buffers of a full batch, which the later ones then do not pay for.
         first = Load()
-        events = workers.feed(first, session.size(600_000, 100_000)).events
-        before = workers.resident_bytes()
+        events = workers.feed(first, session.size(400_000, 100_000)).events
+        baseline = []
+        for _ in range(session.runs):
+            events += workers.feed(first, chunk // 5).events
+            baseline.append(workers.resident_bytes())
+        before = median(baseline)
         resident: dict[int, int] = {}
         for _ in range(10):
             resident[max(resident, default=0) + workers.feed(load, chunk).events] = workers.resident_bytes()
@@ -63,7 +67,7 @@ def memory(session: Session) -> Iterator[Result]:
             "KB",
             f"{load.series:,} more series: {_megabytes(median(steady.values()))}",
             f"{first.series:,} series: {_megabytes(before)}",
-            ("≤", 10),
+            session.size(("≤", 10), None),  # a few series are lost in the noise of the buffers
         )
         yield Result(
             f"Memory after {end:,} events",

@@ -51,7 +51,7 @@ def quix(session: Session) -> Iterator[Result]:
 
 
 def _long_backlog(session: Session) -> int:
-    return session.size(2000, 150)
+    return session.size(3000, 250)
 
 
 def _join_cost(

@@ -1,6 +1,5 @@
 """The floor for CPU: consume, parse, serialise, produce. It has no state and no transactions."""
 
-import gc
 import signal
 import sys
 
@@ -34,7 +33,6 @@ def main() -> None:
         producer.list_topics(topic)
     consumer.subscribe(list(outputs))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    gc.disable()
     produce = producer.produce
     try:
         while True:

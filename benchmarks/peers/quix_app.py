@@ -21,6 +21,7 @@ def main() -> None:
         auto_offset_reset="earliest",
         processing_guarantee="exactly-once",
         commit_interval=given.commit_ms / 1000,
+        max_partition_buffer_size=100_000,  # or it pauses partitions, and fetches their records again
         state_dir=f"{given.app}.state",
         loglevel="WARNING",
         consumer_extra_config={"fetch.queue.backoff.ms": 10},
