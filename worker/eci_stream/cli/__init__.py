@@ -47,7 +47,7 @@ class _Commands(click.Group):
             ctx.exit(0)
         except (EciError, OSError) as error:
             failure = click.ClickException(str(error))
-            failure.exit_code = 2 if isinstance(error, InputError) else 1  # type: ignore[misc]
+            failure.exit_code = 2 if isinstance(error, InputError) else 1
             raise failure from error
 
 
