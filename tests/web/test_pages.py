@@ -175,6 +175,20 @@ def test_a_narrow_window_needs_no_sideways_scrolling(page, dashboard):
         expect(page.locator("html")).to_have_js_property("scrollWidth", 320)
 
 
+def test_it_works_under_a_proxys_path(page, dashboard):
+    def proxy(route):
+        _, prefix, path = route.request.url.partition("/audit/")
+        assert prefix, route.request.url
+        route.fulfill(response=route.fetch(url=dashboard.url + path))
+
+    page.route("**", proxy)
+    page.goto(f"{dashboard.url}audit/")
+    page.get_by_role("link", name="bad-noon").click()
+    expect(figure(page, "Coverage")).to_have_text("75.0%")
+    assert page.url.startswith(f"{dashboard.url}audit/?series=bad-noon")
+    page.unroute_all(behavior="ignoreErrors")
+
+
 def test_the_charts_follow_dark_mode(page, dashboard):
     visit(page, dashboard, series="healthy")
     page.emulate_media(color_scheme="dark")

@@ -38,6 +38,7 @@ class Ranking:
     def __init__(self, reader: Reader, app: str) -> None:
         self._reader = reader
         self._app = app
+        self._remembered: dict[Any, Any] = {}
         self._snapshot: _Snapshot | None = None
         self._refresh: asyncio.Task[_Snapshot] | None = None
 
@@ -84,7 +85,7 @@ class Ranking:
 
     def _rank(self, connection: Connection) -> _Snapshot:
         started = time.monotonic()
-        rows = overview(connection, self._app)
+        rows = overview(connection, self._app, self._remembered)
         other_apps = [] if rows else list(connection.scalars(_APPS))
         names = [row["series"].casefold() for row in rows]
         now = time.monotonic()

@@ -74,7 +74,8 @@ function showRows() {
 function newRow(track, link) {
   const anchor = Object.assign(element("a", "", track.series), { href: link });
   const horizon = track.horizon == null ? null : element("span", "quiet", ` horizon ${track.horizon}`);
-  const [light, , ...others] = [...byId("listing").querySelectorAll("thead th")].map((th) => element("td", th.className));
+  const headings = [...byId("listing").querySelectorAll("thead th")];
+  const [light, , ...others] = headings.map((heading) => element("td", heading.className));
   others[1].classList.add("strong");
   others.at(-1).classList.add("quiet");
   return element("tr", "", light, Object.assign(element("th", "", anchor, horizon), { scope: "row" }), ...others);

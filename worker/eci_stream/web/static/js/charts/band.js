@@ -41,7 +41,7 @@ function draw(pen, points, y, step) {
   }
   for (const point of points) {
     // Nearly every bucket holds a miss, so there the dot's size shows the share that missed.
-    const radius = step ? 1 + 3.5 * Math.sqrt(point.misses / point.n) : dense ? 2 : 3.25;
+    const radius = step ? 0.5 + Math.min(2 * room, 5) * Math.sqrt(point.misses / point.n) : dense ? 2 : 3.25;
     for (const value of [point.below, point.above]) {
       if (value != null) pen.dot(pen.x(point.time), pen.y(value), radius, "miss", !step && !dense);
     }
@@ -61,7 +61,9 @@ function markSpikes(pen, points, key, side, direction) {
     const x = pen.x(point.time);
     if (labelled.some((other) => Math.abs(other - x) < 2 * LABEL_ROOM)) continue;
     labelled.push(x);
-    const [offset, align] = x + LABEL_ROOM > pen.box.right ? [-7, "right"] : [7, "left"];
+    const crowded = spikes.some((other) => other.time > point.time && pen.x(other.time) < x + LABEL_ROOM);
+    const onLeft = x + LABEL_ROOM > pen.box.right || (crowded && x - LABEL_ROOM > pen.box.left);
+    const [offset, align] = onLeft ? [-7, "right"] : [7, "left"];
     pen.label(format.amount(point[key], 3), x + offset, edge + 15 * direction, tone(point), align);
   }
 }

@@ -7,7 +7,8 @@ import { Pen, colour, font } from "./pen.js";
 
 const ZOOM_KEYS = { "+": "zoom-in", "=": "zoom-in", "-": "zoom-out", "0": "latest" };
 const PAN_KEYS = { ArrowLeft: "earlier", ArrowRight: "later" };
-const AXIS_WIDTH = 56;
+const AXIS_WIDTH = 48;
+const HOUR_MS = 3_600_000;
 
 export const coverageTicks = (values) => values.map((value) => (value > 1 + 1e-9 ? "" : format.level(value)));
 
@@ -77,21 +78,20 @@ export class Chart {
     const axis = { stroke: () => colour("quiet"), font: font(), ticks: { show: false }, gap: 6 };
     const grid = { stroke: () => colour("grid"), width: 1 };
     const timeTicks = (_plot, values, _axis, _space, step) => values.map((value) => format.tick(value, step));
-    const xRange = () => (this.#view.x[0] < this.#view.x[1] ? this.#view.x : [-6e4, 6e4].map((d) => this.#view.x[0] + d));
     return {
       ...this.#size(),
       ms: 1,
       tzDate: (ms) => uPlot.tzDate(new Date(ms), format.zone),
-      padding: [6, 14, 0, 0],
+      padding: [6, this.xAxis ? 4 : 24, 0, 0],
       legend: { show: false },
-      scales: { x: { time: !this.xAxis, range: xRange }, y: { range: () => this.#view.y } },
+      scales: { x: { time: !this.xAxis, range: () => widened(this.#view.x) }, y: { range: () => this.#view.y } },
       series: [{}, { paths: () => null, points: { show: false } }],
       axes: [
         { ...axis, grid, size: 24, space: 76, values: timeTicks, ...this.xAxis },
         {
           ...axis,
           grid,
-          space: 30,
+          space: 24,
           incrs: (_plot, _axis, min, max) => roundSteps(max - min),
           splits: (_plot, _axis, min, max, step) => multiples(step, min, max),
           values: (_plot, values) => this.yTicks(values),
@@ -177,6 +177,8 @@ export class Chart {
     this.readout.ariaLive = time === null ? "off" : "polite";
   }
 }
+
+const widened = ([from, to]) => (from < to ? [from, to] : [from - HOUR_MS, to + HOUR_MS]);
 
 // uPlot's own steps end near 1e±32, and values may go far beyond.
 function roundSteps(span) {

@@ -27,7 +27,7 @@ function showRolling({ trend: points, window, line: { level } }, x, marked) {
     points,
     x,
     y: coverageRange(points.flatMap((point) => [point.low, point.high]), level),
-    caption: `Last ${format.plural(window, "interval")}, with 95% CI, against the ${format.level(level)} target`,
+    caption: `Over about ${format.plural(window, "interval")}, with 95% CI, against the ${format.level(level)} target`,
     describe: (point) => [`Up to ${format.moment(point.time)}`, ...describeCoverage(point)],
     draw(pen) {
       pen.stretch(...marked);
