@@ -71,3 +71,13 @@ def test_an_idle_series_is_dropped_only_once_nothing_waits_and_then_starts_afres
     sweep(joined, 2)
     assert list(joined.series) == ["waits"]
     assert joined.apply([forecast(9)], now=2 * HOUR).intervals[0]["labels_seen"] == 0
+
+
+def test_a_scattered_series_remembers_a_burst_for_its_other_horizons_and_then_lets_it_go():
+    joined = engine(remembered_times=4)
+    joined.apply([upkeep_event(SCATTER, "a", 0), *pairs(range(500))], now=HOUR)
+    late = joined.apply([forecast(hour, horizon=3) for hour in range(500)], now=HOUR + 60_000)
+    assert (kinds(late), late.refusals) == (["settled"] * 500, [])
+    for hour in range(500, 503):
+        joined.apply(pairs([hour]), now=hour * HOUR)
+    assert len(joined.series["a"].settled) < 1000

@@ -26,6 +26,8 @@ pack_settled: Final = Struct("<qdq4sH").pack
 _TIME: Final = Struct("<q")
 _TIME_OF_ROW: Final = Struct(f"<q{SETTLED_ROW.itemsize - _TIME.size}x")
 _SPARE_ROWS: Final = 16
+_SCATTERED_HOLD_MS: Final = 300_000
+_SCATTERED_BYTES: Final = 32_768 * SETTLED_ROW.itemsize
 
 
 class Forecast(msgspec.Struct, gc=False):
@@ -66,6 +68,8 @@ class Series:
         "forgotten",
         "label_clock",
         "last_early_time",
+        "marked_at",
+        "marked_bytes",
         "name",
         "name_tag",
         "newest_settled",
@@ -95,6 +99,7 @@ class Series:
 
         self.settled = bytearray()
         self.settled_room = 0  # bytes that `settled` may reach before it is trimmed
+        self.marked_at = self.marked_bytes = 0  # how much of `settled` was there at a past moment
         self.newest_settled = -NEVER
         self.forgotten = TimeSet()  # settled times that have left `settled`
 
@@ -126,10 +131,26 @@ class Series:
         assert self.policy is not None
         kept = self.policy.remembered_times * max(len(self.rows), 1) * SETTLED_ROW.itemsize
         self.settled_room = kept + _SPARE_ROWS * SETTLED_ROW.itemsize
-        if len(self.settled) > self.settled_room:
-            times = [time for (time,) in _TIME_OF_ROW.iter_unpack(self.settled[:-kept])]
+        if len(self.settled) <= self.settled_room:
+            return
+        cut = len(self.settled) - kept
+        if self.scattered:
+            cut = self._cut_when_scattered(cut)
+        if cut:
+            times = [time for (time,) in _TIME_OF_ROW.iter_unpack(self.settled[:cut])]
             self.forgotten.add(times, self.policy.limits.gaps_per_series)
-            self.settled = self.settled[-kept:]
+            self.settled = self.settled[cut:]
+
+    def _cut_when_scattered(self, spare: int) -> int:
+        """Another horizon's forecasts may still be on their way from another partition, so recent rows stay."""
+        cut = 0
+        if self.active_at >= self.marked_at + _SCATTERED_HOLD_MS:
+            cut = min(spare, self.marked_bytes)
+            self.marked_at, self.marked_bytes = self.active_at, len(self.settled)
+        if spare - cut > _SCATTERED_BYTES:
+            cut = spare - _SCATTERED_BYTES // 2
+        self.marked_bytes = max(self.marked_bytes - cut, 0)
+        return cut
 
     def recalibrate(self, bank: Bank) -> None:
         """Move to another calibration. Unless it can use the old state, learning starts afresh."""

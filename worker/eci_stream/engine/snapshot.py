@@ -25,6 +25,8 @@ _SCALARS: Final = (
     "active_at",
     "newest_settled",
     "scattered",
+    "marked_at",
+    "marked_bytes",
     "label_clock",
     "forecast_clock",
     "last_early_time",

@@ -14,7 +14,7 @@ from eci_stream.kafka.topics import explain
 from eci_stream.kafka.transactions import Transactions
 from eci_stream.stream.monitor import Monitor
 from eci_stream.stream.recovery import Recovery
-from eci_stream.stream.shard import Batch, Shard
+from eci_stream.stream.shard import Batch, Selection, Shard
 
 log = logging.getLogger(__name__)
 
@@ -94,14 +94,21 @@ class Pipeline:
     async def process(self) -> None:
         """One transaction for each partition that has work."""
         async with self._committing:
-            if self.running.is_set():
-                await asyncio.gather(*(self._process(shard) for shard in list(self._shards.values())))
+            if not self.running.is_set():
+                return
+            try:
+                selections = {shard: shard.select() for shard in self._shards.values()}
+            except Exception as error:
+                self.recover_from(error)
+                return
+            astray = {name for selection in selections.values() for name in selection.homes}
+            await asyncio.gather(*(self._process(shard, chosen, astray) for shard, chosen in selections.items()))
 
-    async def _process(self, shard: Shard) -> None:
+    async def _process(self, shard: Shard, selection: Selection, astray: set[str]) -> None:
         started, now = time.monotonic(), _now()
         batch: Batch | None = None
         try:
-            if batch := shard.next_batch(now):
+            if batch := shard.next_batch(selection, astray, now):
                 ends = await self._transactions[shard.number].commit(batch.records, batch.offsets, now)
                 shard.changelog_end = ends[shard.changelog]
         except (Exception, asyncio.CancelledError) as error:

@@ -1,7 +1,7 @@
 """One partition's work: merge its lanes, run the engine, and say what the transaction must hold."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, field
 from operator import attrgetter, itemgetter
 from typing import Final
@@ -26,6 +26,13 @@ _UPKEEP_MS: Final = 60_000
 _UPKEEP_SERIES: Final = 1000
 _series_of: Final = itemgetter(SERIES)
 _name_of: Final = attrgetter("series")
+
+
+@dataclass
+class Selection:
+    events: list[Event]
+    taken: list[int]  # from each source
+    homes: dict[str, int]  # of the series that belong to other partitions
 
 
 @dataclass
@@ -81,13 +88,24 @@ class Shard:
     def upkeep_is_due(self, now: int) -> bool:
         return now >= self._upkeep_due and all(lane.caught_up for lane in self.lanes)
 
-    def next_batch(self, now: int) -> Batch | None:
-        before = self.positions
+    def select(self) -> Selection:
+        """The events that the next batch would take. It changes nothing."""
         events, taken = self._merge()
+        known = self.engine.series
+        homes = {
+            name: home
+            for name in set(map(_series_of, events))
+            if name not in known and (home := home_partition(name, self._partitions)) != self.number
+        }
+        return Selection(events, taken, homes)
+
+    def next_batch(self, selection: Selection, astray: Set[str], now: int) -> Batch | None:
+        """`astray` names the series that this worker's other partitions are about to reroute."""
+        before, taken = self.positions, selection.taken
         rejections = [rejection for lane, n in zip(self.lanes, taken, strict=True) for rejection in lane.take(n)]
-        events, strays = self._split_strays(events)
-        if taken[-1] or any(lane.has_unkeyed for lane in self.lanes):
-            events = self._newly_scattered(events, now) + events
+        events, strays = self._split_strays(selection)
+        if astray or taken[-1] or any(lane.has_unkeyed for lane in self.lanes):
+            events = self._newly_scattered(events, astray, now) + events
         published = _Published(rejections)
         # In slices, so that a slice's objects are still in the processor's cache when they are encoded and freed.
         for start in range(0, len(events), _SLICE_EVENTS):
@@ -147,14 +165,9 @@ class Shard:
             return [], [0] * len(self.lanes)
         return merge([lane.events for lane in self.lanes], usable)
 
-    def _split_strays(self, events: list[Event]) -> tuple[list[Event], dict[TopicPartition, list[Write]]]:
+    def _split_strays(self, selection: Selection) -> tuple[list[Event], dict[TopicPartition, list[Write]]]:
         """Events of other partitions' series go to their homes, in merged order."""
-        known = self.engine.series
-        homes = {
-            name: home
-            for name in set(map(_series_of, events))
-            if name not in known and (home := home_partition(name, self._partitions)) != self.number
-        }
+        events, homes = selection.events, selection.homes
         if not homes:
             return events, {}
         strays: dict[TopicPartition, list[Write]] = defaultdict(list)
@@ -164,9 +177,11 @@ class Shard:
                 strays[TopicPartition(self._topics.rerouted, homes[name])].append((name.encode(), record))
         return [event for event in events if event[SERIES] not in homes], strays
 
-    def _newly_scattered(self, events: list[Event], now: int) -> list[Event]:
+    def _newly_scattered(self, events: list[Event], astray: Set[str], now: int) -> list[Event]:
         known = self.engine.series
-        names = dict.fromkeys(event[SERIES] for event in events if is_misplaced(event[ORIGIN]))
+        names = dict.fromkeys(
+            event[SERIES] for event in events if event[SERIES] in astray or is_misplaced(event[ORIGIN])
+        )
         return [upkeep_event(SCATTER, name, now) for name in names if name not in known or not known[name].scattered]
 
     def _source_of(self, event: Event) -> dict[str, object]:
