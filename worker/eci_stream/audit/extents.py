@@ -5,7 +5,7 @@ from kafka.admin import OffsetSpec
 from kafka.errors import UnknownTopicOrPartitionError, for_code
 
 from eci_stream.audit.positions import STREAMS, Extent, Source
-from eci_stream.kafka.options import kafka_python_options
+from eci_stream.kafka.topics import connect_admin
 from eci_stream.settings import Settings
 
 _TIMEOUT_MS = 10_000
@@ -22,8 +22,7 @@ def topics_of(settings: Settings) -> dict[str, str]:
 
 def open_admin(settings: Settings) -> KafkaAdminClient:
     """aiokafka cannot tell a topic's id, which is how a recreated topic shows."""
-    timeouts = {"request_timeout_ms": _TIMEOUT_MS, "bootstrap_timeout_ms": _TIMEOUT_MS // 2}
-    return KafkaAdminClient(**kafka_python_options(settings) | timeouts)
+    return connect_admin(settings, request_timeout_ms=_TIMEOUT_MS, bootstrap_timeout_ms=_TIMEOUT_MS // 2)
 
 
 def read_extents(admin: KafkaAdminClient, settings: Settings) -> dict[Source, Extent]:
