@@ -1,52 +1,83 @@
-"""eci-auto: ECI on standardised scores, with nothing to tune."""
+"""eci-auto: ECI on standardised scores, with nothing to tune.
 
-import math
+An interval is centre ± scale * threshold. docs/eci-auto.md describes the three parts and proves the guarantee.
+"""
 
-import numpy as np
-from numba import njit
-from numpy.typing import NDArray
+from eci_stream.calibration.auto import centre, forecasts, layout, pace, regime, scale, seasons, threshold, zeros
+from eci_stream.calibration.compiler import Floats, compiled
 
 __all__ = ["issue", "learn", "sizes"]
 
-Row = NDArray[np.float64]
-
-LABELS, SCALE, TRACKERS = range(3)
-FORECAST, BOUNDS = range(2)
-WARM_UP_LABELS = 30
-STEP = 0.02
+_WARM_UP_LABELS = 30
 
 
 def sizes(levels: int) -> tuple[int, int]:
-    """Lengths of a state row and a ticket row."""
-    return TRACKERS + 2 * levels, BOUNDS + 2 * levels
+    """The lengths of a state row and of a ticket row."""
+    return layout.LEVELS + levels * layout.LEVEL_SIZE, layout.T_BOUNDS + 2 * levels
 
 
-@njit
+@compiled
 def issue(
-    state: Row, ticket: Row, miss: Row, time: float, forecast: float, band_lower: float, band_upper: float, bounds: Row
+    state: Floats,
+    ticket: Floats,
+    miss: Floats,
+    time: float,
+    forecast: float,
+    band_lower: float,
+    band_upper: float,
+    bounds: Floats,
 ) -> bool:
-    """Fill `bounds` and `ticket` for a forecast, and say whether the warm-up is over."""
-    ticket[FORECAST] = forecast
-    for level in range(miss.shape[0]):
-        for side in range(2):
-            rate = miss[level, side]
-            reach = math.inf
-            if rate > 0 and state[LABELS] >= 2:
-                start = 6.15 * ((1 - rate) ** 0.14 - rate**0.14)
-                reach = state[SCALE] * max(start + state[TRACKERS + 2 * level + side], 0.0)
-            bounds[level, side] = forecast + reach if side else forecast - reach
-            ticket[BOUNDS + 2 * level + side] = bounds[level, side]
-    return bool(state[LABELS] >= WARM_UP_LABELS)
+    """Fill in `bounds` and a zeroed `ticket` for a forecast, and say whether the warm-up is over."""
+    ticket[layout.T_LABELS], ticket[layout.T_FORECAST] = state[layout.LABELS], forecast
+    pace.note_forecast(state, time, forecast)
+    when = seasons.locate(state, time)
+    calibrated = bool(state[layout.LABELS] >= _WARM_UP_LABELS)
+    if state[layout.BASE_ERROR] > 0:
+        lead = pace.note_lead(state, time)
+        scale.predict(state, ticket, when, lead, band_upper - band_lower)
+        centre.describe(state, ticket, when, lead, (band_lower + band_upper) / 2)
+        centre.predict(state, ticket)
+        threshold.place(state, ticket, miss, when, ticket[layout.T_SCALE], bounds)
+    elif calibrated:
+        threshold.place(state, ticket, miss, when, regime.provisional_scale(state, forecast), bounds)
+    else:
+        threshold.leave_unbounded(ticket, bounds)
+    return calibrated
 
 
-@njit
-def learn(state: Row, ticket: Row, miss: Row, time: float, actual: float) -> None:
-    """Learn the label of the forecast that filled `ticket`."""
-    state[LABELS] += 1
-    state[SCALE] += (abs(actual - ticket[FORECAST]) - state[SCALE]) / min(state[LABELS], 50.0)
-    for level in range(miss.shape[0]):
-        for side in range(2):
-            bound = ticket[BOUNDS + 2 * level + side]
-            if math.isfinite(bound):
-                missed = actual > bound if side else actual < bound
-                state[TRACKERS + 2 * level + side] += STEP * (missed - miss[level, side])
+@compiled
+def learn(state: Floats, ticket: Floats, miss: Floats, time: float, actual: float) -> None:
+    """Learn the label of the forecast that filled in `ticket`."""
+    forecast = ticket[layout.T_FORECAST]
+    newest = pace.note_label(state, ticket, time)
+    idle = zeros.note_label(state, forecast, actual)
+    threshold.book(state, ticket, miss, actual, idle and zeros.is_foregone(state, forecast))
+    if idle and (state[layout.BASE_ERROR] == 0 or zeros.is_asleep(state, forecast)):
+        return
+
+    current = regime.is_current(state, ticket)
+    correction = ticket[layout.T_CORRECTION] if current and not idle else 0.0
+    error = actual - forecast - correction
+    typical = scale.typical_error(state, ticket)
+    if not idle and regime.set_aside(state, error, typical, forecast, actual):
+        return
+
+    when = seasons.locate(state, time)
+    size, share = scale.clipped_size(error, typical), scale.profile(state, when)
+    scale.remember_hour(state, when, size)
+    if newest:
+        centre.remember_newest(state, when, correction, error, typical)
+    tamed = forecasts.tamed(state, forecast)
+    centre.remember(state, when, tamed, correction, error, typical)
+    forecasts.remember(state, when, tamed)
+    if idle:
+        return
+
+    scale.remember(state, size, share, typical)
+    if not current:
+        return
+    centre.train(state, ticket, actual - forecast)
+    if not regime.is_in_doubt(state):
+        scale.train(state, ticket, error)
+        threshold.train(state, ticket, miss, when, actual)
+    regime.watch(state, size, share, forecast, actual)
