@@ -105,6 +105,7 @@ def publish(settings: Settings, load: Load, steps: range) -> None:
         {
             "bootstrap.servers": settings.brokers,
             "enable.idempotence": True,
+            "log_level": 3,  # a new broker makes it retry, and say so
             "linger.ms": 100,
             "queue.buffering.max.messages": 0,
             "delivery.report.only.error": True,

@@ -78,7 +78,7 @@ def held_back(settings: Settings, partitions: Iterable[int]) -> Iterator[None]:
 
     They cannot read past an open transaction, so one is opened here and then aborted.
     """
-    options = {"transactional.id": f"{settings.app}.gate", "transaction.timeout.ms": 600_000}
+    options = {"transactional.id": f"{settings.app}.gate", "transaction.timeout.ms": 600_000, "log_level": 3}
     gate = Producer({"bootstrap.servers": settings.brokers, **options})
     gate.init_transactions(_PATIENCE_SECONDS)
     gate.begin_transaction()
