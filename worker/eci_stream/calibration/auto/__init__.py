@@ -59,7 +59,7 @@ def learn(state: Floats, ticket: Floats, miss: Floats, time: float, actual: floa
     correction = ticket[layout.T_CORRECTION] if current and not idle else 0.0
     error = actual - forecast - correction
     typical = scale.typical_error(state, ticket)
-    if not idle and regime.set_aside(state, error, typical, forecast, actual):
+    if not idle and regime.set_aside(state, error, typical, forecast):
         return
 
     when = seasons.locate(state, time)
@@ -80,4 +80,4 @@ def learn(state: Floats, ticket: Floats, miss: Floats, time: float, actual: floa
     if not regime.is_in_doubt(state):
         scale.train(state, ticket, error)
         threshold.train(state, ticket, miss, when, actual)
-    regime.watch(state, size, share, forecast, actual)
+    regime.watch(state, size, share, forecast)

@@ -7,17 +7,18 @@ from eci_stream.calibration.compiler import Floats, compiled
 _WILD = 1000.0  # In typical errors.
 _TAME_RUN = 20  # Wild errors further apart than this are unrelated glitches.
 # Two CUSUM tests on error / expected error. A tenfold change trips one within about 35 immediate labels.
-_RISE_REFERENCE, _RISE_LARGEST, _RISE_ALARM = 2.5, 5.0, 30.0
+_RISE_REFERENCE, _RISE_LARGEST, _RISE_ALARM = 2.5, 5.0, 20.0
 _FALL_REFERENCE, _FALL_LARGEST, _FALL_ALARM = 0.35, 1.0, 7.0
 _OBSOLETE = 4.0  # After a change of this factor, remembered values would do more harm than good.
 
 
 @compiled
-def set_aside(state: Floats, error: float, typical: float, forecast: float, actual: float) -> bool:
+def set_aside(state: Floats, error: float, typical: float, forecast: float) -> bool:
     """Keep a wild error out of the models, and say so. With no scale yet, every error is wild.
 
     Five wild errors close together are no glitch: their median becomes the scale.
     """
+    previous, state[layout.PREVIOUS_FORECAST] = state[layout.PREVIOUS_FORECAST], forecast
     if abs(error) <= _WILD * typical:
         state[layout.TAME_RUN] += 1
         if state[layout.TAME_RUN] >= _TAME_RUN:
@@ -35,7 +36,8 @@ def set_aside(state: Floats, error: float, typical: float, forecast: float, actu
             centre.start(state)
             scale.start(state)
         _restart_scale(state, provisional_scale(state, forecast), layout.SEED_SIZE)
-        _restart_memory(state, forecast, actual)
+        # Either forecast may be a glitch, but hardly both.
+        _restart_memory(state, forecast if abs(forecast) < abs(previous) else previous)
         state[layout.SEED_COUNT] = 0.0
     return True
 
@@ -48,7 +50,7 @@ def provisional_scale(state: Floats, forecast: float) -> float:
 
 
 @compiled
-def watch(state: Floats, size: float, share: float, forecast: float, actual: float) -> None:
+def watch(state: Floats, size: float, share: float, forecast: float) -> None:
     """Restart the running means when errors have stayed far above or far below them."""
     ratio = size / (state[layout.BASE_ERROR] * share)
     weight = min(share, 1.0) / (1 + state[layout.DELAY] / 4)
@@ -64,7 +66,7 @@ def watch(state: Floats, size: float, share: float, forecast: float, actual: flo
     error = state[test + layout.ERROR_SUM] / age
     new_size, old_size = state[test + layout.SIZE_SUM] / age, state[layout.MEAN_SIZE]
     if max(new_size, old_size) > _OBSOLETE * min(new_size, old_size):
-        _restart_memory(state, forecast, actual)
+        _restart_memory(state, forecast)
     elif state[layout.BASE_ERROR] > _OBSOLETE * error:
         centre.forget(state)
     _restart_scale(state, error, age)
@@ -78,8 +80,9 @@ def is_current(state: Floats, ticket: Floats) -> bool:
 
 @compiled
 def is_in_doubt(state: Floats) -> bool:
-    """Whether errors have fallen so far that a restart is likely. The scale's model should not chase them too."""
-    return bool(state[layout.FALL + layout.EVIDENCE] > _FALL_ALARM / 2)
+    """Whether errors have moved so far that a restart is likely. The scale's model should not chase them too."""
+    rise, fall = state[layout.RISE + layout.EVIDENCE], state[layout.FALL + layout.EVIDENCE]
+    return bool(rise > _RISE_ALARM / 4 or fall > _FALL_ALARM / 2)
 
 
 @compiled
@@ -102,8 +105,7 @@ def _restart_scale(state: Floats, error: float, age: float) -> None:
 
 
 @compiled
-def _restart_memory(state: Floats, forecast: float, actual: float) -> None:
+def _restart_memory(state: Floats, forecast: float) -> None:
     centre.forget(state)
-    # Either value may be a glitch; the smaller one is not.
-    forecasts.restart(state, forecast if abs(forecast) < abs(actual) else actual)
+    forecasts.restart(state, forecast)
     state[layout.BAND_WIDTH] = 0.0
