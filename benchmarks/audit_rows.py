@@ -38,7 +38,7 @@ STEP_MS = 300_000
 _DEADLINE_SECONDS = 600
 
 
-def measure(brokers: str, database_url: str, outcomes: int = 500_000, series: int = 1000, runs: int = 5) -> dict:
+def measure(brokers: str, database_url: str, outcomes: int = 1_000_000, series: int = 1000, runs: int = 5) -> dict:
     """Medians over `runs` pairs. It works in a database and topics of its own, and removes them."""
     app = f"bench-{uuid.uuid4().hex[:12]}"
     with new_database(database_url) as url, psycopg.connect(url, autocommit=True) as database:

@@ -25,16 +25,16 @@ class Bounds(msgspec.Struct, gc=False):
 
 class Judged(msgspec.Struct, tag_field="kind", gc=False):
     v: Literal[1]
-    id: str
+    id: Annotated[str, msgspec.Meta(min_length=32, max_length=32)]
     series: str
-    time: Instant
+    time: str
     horizon: str | int | None
-    issued_at: Instant
+    issued_at: str
     forecast: float
     method: str
     status: Literal["calibrated", "warming"]
     actual: float | None
-    observed_at: Instant | None
+    observed_at: str | None
     issued_after_label: bool
     superseded: bool
     intervals: Annotated[list[Bounds], msgspec.Meta(min_length=1)]

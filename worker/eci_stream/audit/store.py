@@ -10,7 +10,7 @@ import psycopg
 from sqlalchemy import Connection, Engine, text
 from sqlalchemy.exc import DBAPIError
 
-from eci_stream.audit import positions, totals
+from eci_stream.audit import positions, rows, totals
 from eci_stream.audit.database import cause, driver, release_locks_if_frozen, use_indexes
 from eci_stream.audit.positions import Move, Source
 from eci_stream.audit.records import (
@@ -32,7 +32,6 @@ from eci_stream.kafka.raw import Record
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-COPY_OUTCOMES = "COPY eci_private.outcomes FROM STDIN (FORMAT csv, NULL 'null')"
 _COPY_JOURNAL = "COPY eci_private.journal (history, number, outcomes_stored, entry) FROM STDIN (FORMAT binary)"
 _COPY_REVISIONS = """
     COPY eci_private.revisions (history, number, series_key, time, observed_at, actual, late, app, series) FROM STDIN
@@ -135,8 +134,8 @@ class _Transaction:
         self._store_rejected(rejected)
 
     def _lock(self, partitions: set[int]) -> None:
-        rows = self._connection.execute(_LOCK_HISTORIES, {"app": self._app, "partitions": list(partitions)})
-        self._histories = {row.partition: _History(row.history, row.entries, row.outcomes) for row in rows}
+        locked = self._connection.execute(_LOCK_HISTORIES, {"app": self._app, "partitions": list(partitions)})
+        self._histories = {row.partition: _History(row.history, row.entries, row.outcomes) for row in locked}
         if len(self._histories) != len(partitions):
             raise positions.Overtaken
 
@@ -151,11 +150,13 @@ class _Transaction:
 
     def _store_outcomes(self, parts: Sequence[Slice]) -> None:
         before = {history.id: history.outcomes for history in self._histories.values()}
-        with self._cursor.copy(COPY_OUTCOMES) as copy:
+        with self._cursor.copy(rows.COPY_OUTCOMES) as copy:
+            copy.write(rows.HEADER)
             for part in parts:
                 for start in range(0, len(part.records), _CHUNK):
                     outcomes = self._parse(parse_outcome, part, part.records[start : start + _CHUNK])
                     copy.write(self._encode(self._histories[part.source.partition], outcomes))
+            copy.write(rows.TRAILER)
         totals.add_new_rows(self._connection, before)
         if self._revisions:
             self._store_revisions(before)
@@ -163,17 +164,14 @@ class _Transaction:
     def _encode(self, history: _History, outcomes: Sequence[Outcome]) -> bytes:
         first = history.outcomes + 1
         history.outcomes += len(outcomes)
-        numbered: Any = enumerate(outcomes, first)
         try:
-            rows = _rows(history.id, numbered, self._tracks.numbers)
+            return rows.encode_rows(history.id, enumerate(outcomes, first), self._tracks.heads)
         except (KeyError, AttributeError):  # a new track or a revision: too rare to test every outcome for
             numbered = list(enumerate(outcomes, first))
             self._revisions += [(history.id, number, o) for number, o in numbered if isinstance(o, Revision)]
             judged = [(number, o) for number, o in numbered if isinstance(o, Judged)]
             self._tracks.register((o.series, o.horizon, b.level, o.method) for _, o in judged for b in o.intervals)
-            rows = _rows(history.id, judged, self._tracks.numbers)
-        # No field holds free text, so a JSON array of arrays is CSV but for its brackets.
-        return msgspec.json.encode(rows)[2:-2].replace(b"],[", b"\n") + b"\n" if rows else b""
+            return rows.encode_rows(history.id, judged, self._tracks.heads)
 
     def _store_revisions(self, before: Mapping[int, int]) -> None:
         with self._cursor.copy(_COPY_REVISIONS) as copy:
@@ -226,31 +224,6 @@ class _Transaction:
 
     def _set_aside(self, part: Slice, record: Record, why: str) -> None:
         self._unreadable.append(set_aside(part.topic, part.source.partition, record, why))
-
-
-def _rows(history: int, numbered: Any, tracks: Mapping[Any, int]) -> list[tuple[object, ...]]:
-    """In the column order of the outcomes table."""
-    return [
-        (
-            history,
-            tracks[o.series, o.horizon, b.level, o.method],
-            number,
-            o.id,
-            o.time,
-            o.issued_at,
-            o.observed_at,
-            o.forecast,
-            b.lower,
-            b.upper,
-            o.actual,
-            o.status == "calibrated",
-            o.issued_after_label,
-            o.superseded,
-            o.method,
-        )
-        for number, o in numbered
-        for b in o.intervals
-    ]
 
 
 def _halve(batch: Sequence[Slice]) -> list[Sequence[Slice]]:

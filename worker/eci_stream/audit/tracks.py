@@ -1,6 +1,5 @@
 """Numbers for (series, horizon, level), so that an outcome's row holds no name."""
 
-import re
 from collections.abc import Iterable
 
 import orjson
@@ -8,11 +7,11 @@ from sqlalchemy import Engine, text
 from xxhash import xxh3_64_digest, xxh3_128_hexdigest
 
 from eci_stream.audit.database import release_locks_if_frozen, use_indexes
+from eci_stream.audit.rows import head_of_row
 
 TrackKey = tuple[str, str | int | None, float, str]
-"""Series, horizon, level and method. The method is no part of a track, but this way it is checked only once."""
+"""Series, horizon, level and method. The method is no part of a track, but is stored beside its number."""
 
-_METHOD = re.compile(r"[\w.+-]+", re.ASCII)
 _MOST_REMEMBERED = 500_000
 
 _WANTED = """
@@ -41,13 +40,15 @@ class Tracks:
     def __init__(self, database: Engine, app: str) -> None:
         self._database = database
         self._app = app
-        self.numbers: dict[TrackKey, int] = {}
+        self.heads: dict[TrackKey, bytes] = {}  # how each key's rows begin
 
     def register(self, keys: Iterable[TrackKey]) -> None:
-        """Make `numbers` hold these keys. It commits on its own connection, so a number is never rolled back."""
-        if len(self.numbers) > _MOST_REMEMBERED:
-            self.numbers.clear()
-        new = list(set(keys).difference(self.numbers))
+        """Make `heads` hold these keys. It commits on its own connection, so a number is never rolled back."""
+        if len(self.heads) > _MOST_REMEMBERED:
+            self.heads.clear()
+        new = list(set(keys).difference(self.heads))
+        if not new:
+            return
         wanted = [self._describe(key) for key in new]
         digests = "{" + ",".join(str(track["digest"]) for track in wanted) + "}"
         with self._database.begin() as connection:
@@ -55,12 +56,10 @@ class Tracks:
             release_locks_if_frozen(connection)
             connection.execute(_INSERT, {"app": self._app, "wanted": orjson.dumps(wanted).decode()})
             numbers = connection.execute(_SELECT, {"digests": digests}).scalar_one()
-        self.numbers.update(zip(new, numbers or (), strict=True))
+        self.heads |= {key: head_of_row(number, key[3]) for key, number in zip(new, numbers, strict=True)}
 
     def _describe(self, key: TrackKey) -> dict[str, object]:
-        series, horizon, level, method = key
-        if not _METHOD.fullmatch(method):
-            raise ValueError("the method is not a method's name")
+        series, horizon, level, _ = key
         horizon = None if horizon is None else str(horizon)
         return {
             "digest": xxh3_128_hexdigest(orjson.dumps([self._app, series, horizon, level.hex()])),
