@@ -2,6 +2,7 @@
 
 import argparse
 import random
+import re
 import shutil
 import sys
 import tempfile
@@ -31,8 +32,8 @@ class Chaos:
         self._kafka, self._postgres = cluster
         self._random = random.Random(seed)
 
-    def plan(self, count):
-        """That many (name, fault) pairs. Every kind comes once before any is repeated."""
+    def plan(self, count, only):
+        """That many (name, fault) pairs, whose names match `only`. Every kind is in before any is repeated."""
         deployment, choice = self._deployment, self._random.choice
         quick = {
             f"kill -9 the {role}, {point}": lambda role=role, point=point: injections.kill_at(deployment, role, point)
@@ -65,9 +66,11 @@ class Chaos:
             "Postgres down for a minute": lambda: self._crash_postgres(seconds=60),
             "start a worker with all brokers and Postgres down": self._black_out,
         }
+        quick, slow, rare = ({n: f for n, f in kinds.items() if re.search(only, n)} for kinds in (quick, slow, rare))
         faults = self._shuffled(quick | slow | rare)
+        assert faults, f"No fault matches {only!r}."
         while len(faults) < count:
-            faults += self._shuffled(quick | slow) + self._shuffled(quick)
+            faults += self._shuffled(quick | slow or rare) + self._shuffled(quick)
         return self._random.sample(faults[:count], count)
 
     def _shuffled(self, faults):
@@ -112,7 +115,7 @@ class Chaos:
         injections.scale_to(deployment, WORKERS)
 
 
-def run(directory, faults, events, seed, minutes):
+def run(directory, faults, events, seed, minutes, only):
     """Returns the summary, and whether all was well."""
     started = time.monotonic()
     pace = max(events / (faults * _SECONDS_PER_FAULT), 500)
@@ -124,7 +127,7 @@ def run(directory, faults, events, seed, minutes):
         load, done, seconds = deployment.load, Counter(), Counter()
         deployment.start(WORKERS)
         deployment.configure(deployment.topics.changelog, injections.EAGER_COMPACTION | {"segment.ms": 3000})
-        for number, (name, fault) in enumerate(Chaos(deployment, cluster, seed).plan(faults), 1):
+        for number, (name, fault) in enumerate(Chaos(deployment, cluster, seed).plan(faults, only), 1):
             print(f"{time.strftime('%X')} {number:3}/{faults} after {load.sent:9,} events: {name}", file=sys.stderr)
             began = time.monotonic()
             assert began - started < minutes * 60, f"Gave up after {minutes:g} minutes."
@@ -163,6 +166,7 @@ def main():
     parser.add_argument("--events", type=int, default=1_000_000, help="the least number of events")
     parser.add_argument("--seed", type=int, default=1, help="fixes the events and the order of the faults")
     parser.add_argument("--minutes", type=float, default=45, help="start no fault after this long, and fail")
+    parser.add_argument("--only", default="", help="a regular expression that picks faults by name")
     arguments = parser.parse_args()
     if arguments.faults < 1:
         parser.error("--faults must be at least 1")

@@ -10,13 +10,9 @@ from pathlib import Path
 
 import psutil
 import psycopg
-from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
-    IsolationLevel,
-    TopicPartition,
-)
-from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, OffsetSpec
-from kafka import KafkaAdminClient
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
+from kafka import KafkaAdminClient, OffsetAndMetadata, TopicPartition
+from kafka.admin import OffsetSpec
 from kafka.errors import KafkaError
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -30,7 +26,7 @@ from tests.support.commands import eci
 from tests.support.waiting import wait_until
 
 PATIENCE_SECONDS = 150
-SESSION_SECONDS = 4
+SESSION_SECONDS = 3
 
 
 class TrappedWorker(Child):
@@ -209,15 +205,14 @@ class Deployment:
     def set_offsets(self, offsets):
         """What `kafka-consumer-groups --reset-offsets` does."""
         self.wait_until(lambda: self.members() == 0)
-        places = [TopicPartition(*place, offset) for place, offset in offsets.items()]
-        request = [ConsumerGroupTopicPartitions(self.settings.group, places)]
-        altered = self.admin.alter_consumer_group_offsets(request)[self.settings.group].result()
-        assert not any(place.error for place in altered.topic_partitions)
+        wanted = {TopicPartition(*place): OffsetAndMetadata(offset, "", -1) for place, offset in offsets.items()}
+        self.wait_until(lambda: self._ask(lambda admin: admin.alter_group_offsets(self.settings.group, wanted)))
+        self.wait_until(lambda: offsets.items() <= self.committed().items())
 
     def end_offsets(self, topic):
-        request = {TopicPartition(topic, number): OffsetSpec.latest() for number in range(self.settings.partitions)}
-        found = self.admin.list_offsets(request, isolation_level=IsolationLevel.READ_UNCOMMITTED)
-        return {(topic, place.partition): answer.result().offset for place, answer in found.items()}
+        request = {TopicPartition(topic, number): OffsetSpec.LATEST for number in range(self.settings.partitions)}
+        found = self.wait_until(lambda: self._ask(lambda admin: admin.list_partition_offsets(request)))
+        return {tuple(place): end.offset for place, end in found.items()}
 
     def configure(self, topic, configs):
         changes = [ConfigEntry(k, str(v), incremental_operation=AlterConfigOpType.SET) for k, v in configs.items()]

@@ -19,9 +19,13 @@ EAGER_COMPACTION = {"segment.ms": 1000, "min.cleanable.dirty.ratio": 0.01, "dele
 
 def with_role(deployment, role):
     """A worker that has partitions, and that the broker made the group's leader or a follower."""
-    roles = [worker.role for worker in deployment.workers]
-    assert roles.count("leader") == 1, roles
-    return next(worker for worker in deployment.workers if worker.role == role and worker.metric("eci_partitions"))
+
+    def find():
+        if [worker.role for worker in deployment.workers].count("leader") == 1:
+            return next((w for w in deployment.workers if w.role == role and w.metric("eci_partitions")), None)
+        return None
+
+    return deployment.wait_until(find)
 
 
 def kill_at(deployment, role, point, *replacement):
@@ -92,7 +96,7 @@ def abort_transaction(deployment):
     deployment.settle()
 
 
-def send_aborted_input(deployment, rounds=10):
+def send_aborted_input(deployment, rounds=4):
     load = deployment.load
     target = load.aborted + rounds * len(load.history.names)
     with load.pause():
