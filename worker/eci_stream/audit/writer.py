@@ -11,7 +11,7 @@ from collections.abc import Collection
 from contextlib import AsyncExitStack, suppress
 from datetime import timedelta
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import aiokafka.errors
 import kafka.errors
@@ -29,7 +29,7 @@ from eci_stream.audit.store import Slice, Store
 from eci_stream.audit.tasks import briefly, cancel, in_thread, until
 from eci_stream.errors import EciError
 from eci_stream.kafka.options import aiokafka_options
-from eci_stream.kafka.raw import RawConsumer
+from eci_stream.kafka.raw import RawConsumer, Record
 from eci_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -50,6 +50,7 @@ _SURVEY_SECONDS = 5.0
 _SILENCE_SECONDS = 15
 _REPEAT_WARNING_SECONDS = 30.0
 _LONGEST_PAUSE_SECONDS = 5.0
+_Fetched = dict[TopicPartition, tuple[list[Record], int]]  # the records, and the offset after them
 _KafkaError = (aiokafka.errors.KafkaError, kafka.errors.KafkaError, OSError)
 
 
@@ -108,23 +109,35 @@ class AuditWriter:
 
     async def _write(self, consumer: RawConsumer, listener: "_HoldAssigned", admin: KafkaAdminClient) -> NoReturn:
         store = Store(self._database, self._settings.app)
-        while True:
-            fetched = await consumer.getmany(timeout_ms=500)
-            if listener.must_seek:
-                listener.must_seek = False
-                store = Store(self._database, self._settings.app)  # the database may not be the one it remembers
-                stored = await in_thread(partial(self._survey, admin))
-                if not listener.must_seek:
-                    self._seek(consumer, stored)
-            elif self._status.connected and (batch := await self._slices(consumer, fetched)):
+        fetching = asyncio.create_task(_fetch(consumer))
+        try:
+            while True:
+                fetched = await fetching
+                if listener.must_seek:
+                    listener.must_seek, fetched = False, {}
+                    store = Store(self._database, self._settings.app)  # the database may not be the one it remembers
+                    stored = await in_thread(partial(self._survey, admin))
+                    if not listener.must_seek:
+                        self._seek(consumer, stored)
+                fetching = asyncio.create_task(_fetch(consumer))  # while this batch is written
                 try:
-                    await in_thread(partial(store.write, batch))
+                    await self._store(store, fetched)
                 except Overtaken:
                     listener.must_seek = True
-                    continue
-                self._offsets = self._offsets | {part.source: part.stop for part in batch}
-                self._status.written += sum(len(part.records) for part in batch)
-                self._measure_lag()
+        finally:
+            await cancel([fetching])
+
+    async def _store(self, store: Store, fetched: _Fetched) -> None:
+        batch = []
+        for tp, (records, stop) in fetched.items():
+            source = self._source(tp)
+            if stop > (start := self._offsets.get(source, stop)):
+                batch.append(Slice(source, tp.topic, self._extents[source].topic_id, start, stop, records))
+        if batch:
+            await in_thread(partial(store.write, batch))
+            self._offsets = self._offsets | {part.source: part.stop for part in batch}
+            self._status.written += sum(len(part.records) for part in batch)
+            self._measure_lag()
 
     def _seek(self, consumer: RawConsumer, stored: dict[Source, int]) -> None:
         assigned = consumer.assignment()
@@ -136,17 +149,6 @@ class AuditWriter:
         if not self._status.connected:
             log.info("The audit writer is storing %d topic partitions in Postgres.", len(assigned))
         self._status.connected, self._status.waiting_for = True, None
-
-    async def _slices(self, consumer: RawConsumer, fetched: dict[TopicPartition, Any]) -> list[Slice]:
-        batch = []
-        for tp in sorted(consumer.assignment()):
-            source = self._source(tp)
-            # The position passes transaction markers too. Stopping short of them would look like a loss once
-            # Kafka's retention had emptied the partition.
-            start, stop = self._offsets[source], await consumer.position(tp)
-            if stop > start:
-                batch.append(Slice(source, tp.topic, self._extents[source].topic_id, start, stop, fetched.get(tp, [])))
-        return batch
 
     async def _watch(self, consumer: RawConsumer, admin: KafkaAdminClient) -> NoReturn:
         """Notice an outage or a gap even when nothing is flowing, and show progress to Kafka's own lag tools."""
@@ -225,6 +227,13 @@ class AuditWriter:
             self._warned_at = time.monotonic()
             log.log(level, "The audit writer is waiting for %s", waiting_for, exc_info=None if expected else error)
         self._status.connected, self._status.waiting_for = False, waiting_for
+
+
+async def _fetch(consumer: RawConsumer) -> _Fetched:
+    records = await consumer.getmany(timeout_ms=500)
+    # The position passes transaction markers too. Stopping short of them would look like a loss once Kafka's
+    # retention had emptied the partition.
+    return {tp: (records.get(tp, []), await consumer.position(tp)) for tp in sorted(consumer.assignment())}
 
 
 class _HoldAssigned(ConsumerRebalanceListener):  # type: ignore[misc]
