@@ -18,7 +18,8 @@ from eci_stream.engine.series import NEVER, NO_TICKET, REVISION, EarlyLabel, For
 from eci_stream.engine.times import format_time
 
 # A forecast's id is the hash of these bytes, so they can never change.
-_pack_identity: Final = Struct("<qqd?dd").pack
+_pack_with_band: Final = Struct("<qqd?dd").pack
+_pack_without_band: Final = Struct("<qqd17x").pack
 
 
 class Join:
@@ -36,9 +37,9 @@ class Join:
         name, bank = series.name, series.bank
         stamp = at if dated else NEVER
         if lower == lower:
-            identity = _pack_identity(time, stamp, value + 0.0, True, lower + 0.0, upper + 0.0)
+            identity = _pack_with_band(time, stamp, value + 0.0, True, lower + 0.0, upper + 0.0)
         else:
-            identity = _pack_identity(time, stamp, value + 0.0, False, 0.0, 0.0)
+            identity = _pack_without_band(time, stamp, value + 0.0)
         if horizon is None:
             key = ""
             digest = xxh3_128_digest(identity + series.name_tag)

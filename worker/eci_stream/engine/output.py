@@ -68,8 +68,6 @@ class LabelOutcome(msgspec.Struct, gc=False):
 # (forecast, actual, observed_at, issued_after_label, superseded); the actual is None if no label came.
 Verdict: TypeAlias = tuple[Forecast, float | None, int, bool, bool]
 
-encode: Final = msgspec.json.Encoder().encode
-
 
 @dataclass
 class Output:

@@ -4,15 +4,21 @@ Every use of a private aiokafka API is here. tests/stream/test_private_hooks.py 
 """
 
 import asyncio
-from collections.abc import Iterable, Iterator
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from typing import Any, Final, Protocol
 
+import msgspec
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult, PartitionRecords
 from aiokafka.errors import CorruptRecordException
 from aiokafka.producer import sender
+from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.memory_records import MemoryRecords
+
+_BATCH_BYTES: Final = 400_000  # within Kafka's default max.message.bytes
+_NO_HEADERS: Final[list[Any]] = []
+_encode_into: Final = msgspec.json.Encoder().encode_into
 
 
 class Record(Protocol):
@@ -92,22 +98,38 @@ def _holds_data(batch: Any, fetched: Any) -> bool:
     return batch.producer_id not in fetched._aborted_producers
 
 
-def pack(producer: AIOKafkaProducer, records: Iterable[tuple[bytes, bytes | None]], timestamp: int) -> Iterator[Any]:
-    """Put (key, value) pairs into batches for `send_batch`."""
-    no_headers: list[Any] = []
-    batch = producer.create_batch()
-    append, count = batch._builder.append, 0
-    for key, value in records:
-        if append(count, timestamp, key, value, no_headers) is None:
-            batch._relative_offset = count
-            yield batch
-            batch = producer.create_batch()
-            append, count = batch._builder.append, 0
-            append(count, timestamp, key, value, no_headers)  # an empty batch takes a record of any size
-        count += 1
-    if count:
+class Outbox:
+    """One partition's records for a transaction, packed into record batches as they are added."""
+
+    def __init__(self, timestamp: int, records: Iterable[tuple[bytes, bytes | None]] = ()) -> None:
+        self.batches: list[Any] = []  # for `send_batch`
+        self._timestamp = timestamp
+        for key, value in records:
+            self.add(key, value)
+
+    def add(self, key: bytes, value: bytes | None) -> None:
+        if not self.batches or self.batches[-1].append(timestamp=self._timestamp, key=key, value=value) is None:
+            self._start_batch().append(timestamp=self._timestamp, key=key, value=value)
+
+    def add_json(self, events: Sequence[Any]) -> None:
+        """Add one or more structs as JSON, keyed by their series."""
+        timestamp, value = self._timestamp, bytearray()
+        batch = self.batches[-1] if self.batches else self._start_batch()
+        append, count = batch._builder.append, batch._relative_offset
+        for event in events:
+            _encode_into(event, value)
+            if append(count, timestamp, event.series.encode(), value, _NO_HEADERS) is None:
+                batch._relative_offset = count
+                batch = self._start_batch()
+                append, count = batch._builder.append, 0
+                append(count, timestamp, event.series.encode(), value, _NO_HEADERS)
+            count += 1
         batch._relative_offset = count
-        yield batch
+
+    def _start_batch(self) -> Any:
+        """An empty batch takes a record of any size."""
+        self.batches.append(BatchBuilder(_BATCH_BYTES, 0, is_transactional=1))
+        return self.batches[-1]
 
 
 def shorten_transaction_backoff(seconds: float) -> None:

@@ -15,7 +15,6 @@ from eci_stream.kafka.options import kafka_python_options
 from eci_stream.settings import Settings
 
 DEFAULT_PARTITIONS: Final = 4
-LARGEST_BATCH_BYTES: Final = 900_000
 
 _CONFIGS: Final = {
     # Small segments and an eager cleaner keep recovery close to the size of the state.

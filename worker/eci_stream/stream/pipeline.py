@@ -109,7 +109,7 @@ class Pipeline:
         batch: Batch | None = None
         try:
             if batch := shard.next_batch(selection, astray, now):
-                ends = await self._transactions[shard.number].commit(batch.records, batch.offsets, now)
+                ends = await self._transactions[shard.number].commit(batch.records, batch.offsets)
                 shard.changelog_end = ends[shard.changelog]
         except (Exception, asyncio.CancelledError) as error:
             del self._shards[shard.number]  # its memory is ahead of what was committed

@@ -15,11 +15,12 @@ from eci_stream.engine.core import Engine
 from eci_stream.engine.stored import StateError
 from eci_stream.errors import EciError
 from eci_stream.kafka.fetch import Cursor, Fetcher
+from eci_stream.kafka.raw import Outbox
 from eci_stream.kafka.transactions import Transactions
 from eci_stream.settings import Settings
 from eci_stream.stream.origins import Position
 from eci_stream.stream.progress import PROGRESS_KEY, SOURCES, Progress, partitions_in
-from eci_stream.stream.shard import Shard
+from eci_stream.stream.shard import Batch, Shard
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ class Recovery:
         changelog = TopicPartition(self.settings.topics.changelog, number)
         await transactions.fence()
         # Reading up to a record of our own is exact, whatever offsets a broker has cached.
-        barrier = (await transactions.commit({changelog: [(_BARRIER_KEY, b"1")]}, {}, _now()))[changelog]
+        barrier = (await transactions.commit({changelog: Outbox(_now(), [(_BARRIER_KEY, b"1")])}, {}))[changelog]
         first, _ = await self.fetcher.extent(changelog)
         if kept and first <= kept.changelog_end < barrier:
             since = await self._read(Cursor(changelog, kept.changelog_end), barrier)
@@ -74,8 +75,9 @@ class Recovery:
             ) from error
         shard.changelog_end = barrier
         if not agreed:
-            batch = shard.progress_batch([])
-            shard.changelog_end = (await transactions.commit(batch.records, batch.offsets, _now()))[changelog]
+            batch = Batch(_now())
+            shard.add_progress(batch)
+            shard.changelog_end = (await transactions.commit(batch.records, batch.offsets))[changelog]
         log.info(
             "Restored partition %d: %d series in %.2f s", number, len(shard.engine.series), time.monotonic() - started
         )

@@ -1,21 +1,22 @@
 """One partition's work: merge its lanes, run the engine, and say what the transaction must hold."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence, Set
+from collections import Counter
+from collections.abc import Set
 from dataclasses import dataclass, field
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Final
 
 from aiokafka import TopicPartition
 from aiokafka.structs import OffsetAndMetadata
 
-from eci_stream.engine.checkpoint import Checkpoint, Write
+from eci_stream.engine.checkpoint import Checkpoint
 from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, KIND, LABEL, ORIGIN, SCATTER, SERIES, Event, upkeep_event
 from eci_stream.engine.expiry import SCANS_PER_WAIT
 from eci_stream.engine.merge import merge
-from eci_stream.engine.output import Interval, LabelOutcome, Outcome, Output, encode
+from eci_stream.engine.output import Output
 from eci_stream.kafka.partitioning import home_partition
+from eci_stream.kafka.raw import Outbox
 from eci_stream.settings import Settings
 from eci_stream.stream.lane import Lane
 from eci_stream.stream.origins import Position, describe_source, encode_rejection, encode_reroute, is_misplaced
@@ -25,7 +26,6 @@ _SLICE_EVENTS: Final = 1024
 _UPKEEP_MS: Final = 60_000
 _UPKEEP_SERIES: Final = 1000
 _series_of: Final = itemgetter(SERIES)
-_name_of: Final = attrgetter("series")
 
 
 @dataclass
@@ -39,8 +39,9 @@ class Selection:
 class Batch:
     """A transaction's content, and what to count once it is committed."""
 
-    records: dict[TopicPartition, Iterable[Write]]
-    offsets: dict[TopicPartition, OffsetAndMetadata]
+    now: int
+    records: dict[TopicPartition, Outbox] = field(default_factory=dict)
+    offsets: dict[TopicPartition, OffsetAndMetadata] = field(default_factory=dict)
     taken: list[int] = field(default_factory=list)  # events from each source
     outputs: list[Output] = field(default_factory=list)
     rejections: Counter[str] = field(default_factory=Counter)
@@ -49,14 +50,11 @@ class Batch:
     rerouted: int = 0
     unkeyed: int = 0
 
-
-@dataclass
-class _Published:
-    rejections: list[tuple[str, bytes]]  # (reason, record)
-    intervals: list[Write] = field(default_factory=list)
-    outcomes: list[Write] = field(default_factory=list)
-    journaled: list[Event] = field(default_factory=list)
-    outputs: list[Output] = field(default_factory=list)  # for their counts
+    def outbox(self, topic: str, partition: int) -> Outbox:
+        key = TopicPartition(topic, partition)
+        if key not in self.records:
+            self.records[key] = Outbox(self.now)
+        return self.records[key]
 
 
 class Shard:
@@ -101,63 +99,60 @@ class Shard:
 
     def next_batch(self, selection: Selection, astray: Set[str], now: int) -> Batch | None:
         """`astray` names the series that this worker's other partitions are about to reroute."""
-        before, taken = self.positions, selection.taken
-        rejections = [rejection for lane, n in zip(self.lanes, taken, strict=True) for rejection in lane.take(n)]
-        events, strays = self._split_strays(selection)
-        if astray or taken[-1] or any(lane.has_unkeyed for lane in self.lanes):
+        batch, before = Batch(now, taken=selection.taken), self.positions
+        for lane, count in zip(self.lanes, selection.taken, strict=True):
+            for reason, record in lane.take(count):
+                self._reject(batch, reason, record)
+        events = self._reroute_strays(batch, selection)
+        if astray or selection.taken[-1] or any(lane.has_unkeyed for lane in self.lanes):
             events = self._newly_scattered(events, astray, now) + events
-        published = _Published(rejections)
+
+        journaled: list[Event] = []
         # In slices, so that a slice's objects are still in the processor's cache when they are encoded and freed.
         for start in range(0, len(events), _SLICE_EVENTS):
-            self._apply(events[start : start + _SLICE_EVENTS], now, published)
+            journaled += self._apply(batch, events[start : start + _SLICE_EVENTS])
         if upkeep := self._upkeep(now):
-            self._apply(upkeep, now, published)
-        if not published.outputs and self.positions == before:
+            journaled += self._apply(batch, upkeep)
+        if not journaled and self.positions == before:
             return None
 
-        entries, writes = self._checkpoint.record(published.journaled, now)
-        batch = self.progress_batch(writes)
-        batch.records |= strays
-        self._add(batch, self._topics.intervals, published.intervals)
-        self._add(batch, self._topics.outcomes, published.outcomes)
-        self._add(batch, self._topics.journal, [(b"%d" % sequence, entry) for sequence, entry in entries.items()])
-        self._add(batch, self._topics.rejected, [(reason.encode(), record) for reason, record in rejections])
-
-        batch.taken, batch.outputs = taken, published.outputs
-        batch.intervals, batch.outcomes = len(published.intervals), len(published.outcomes)
-        batch.rejections.update(reason for reason, _ in rejections)
-        batch.rerouted = sum(map(len, strays.values()))
+        entries, writes = self._checkpoint.record(journaled, now)
+        for sequence, entry in entries.items():
+            batch.outbox(self._topics.journal, self.number).add(b"%d" % sequence, entry)
+        for key, value in writes:
+            batch.outbox(*self.changelog).add(key, value)
+        self.add_progress(batch)
         for lane in self.lanes:
             batch.unkeyed, lane.unkeyed = batch.unkeyed + lane.unkeyed, 0
         return batch
 
-    def _apply(self, events: list[Event], now: int, published: _Published) -> None:
-        output = self.engine.apply(events, now, decoded=True)
-        published.intervals += _encoded(output.interval_structs)
-        published.outcomes += _encoded(output.outcome_structs)
-        output.interval_structs.clear()
-        output.outcome_structs.clear()
-        published.outputs.append(output)
-        published.rejections += [
-            (reason, encode_rejection(self._source_of(event), reason, message))
-            for event, reason, message in output.refusals
-            if event[ORIGIN] is not None
-        ]
-        refused = set(map(id, output.unjournaled))
-        published.journaled += [event for event in events if id(event) not in refused] if refused else events
-
-    def _add(self, batch: Batch, topic: str, records: Iterable[Write]) -> None:
-        if records:
-            batch.records[TopicPartition(topic, self.number)] = records
-
-    def progress_batch(self, writes: list[Write]) -> Batch:
-        """A batch that stores where the lanes are, both in the changelog and as the group's offsets."""
+    def add_progress(self, batch: Batch) -> None:
+        """Store where the lanes are, both in the changelog and as the group's offsets."""
         progress = Progress(self._partitions, self.positions, self._checkpoint.sequence, self._checkpoint.is_stored)
+        batch.outbox(*self.changelog).add(PROGRESS_KEY, progress.encode())
         note = offset_note(self._partitions)
-        return Batch(
-            records={self.changelog: [*writes, (PROGRESS_KEY, progress.encode())]},
-            offsets={lane.cursor.partition: OffsetAndMetadata(lane.position[0], note) for lane in self.lanes},
-        )
+        batch.offsets = {lane.cursor.partition: OffsetAndMetadata(lane.position[0], note) for lane in self.lanes}
+
+    def _apply(self, batch: Batch, events: list[Event]) -> list[Event]:
+        """Returns the events that belong in the journal."""
+        output = self.engine.apply(events, batch.now, decoded=True)
+        batch.outputs.append(output)
+        batch.intervals += len(output.interval_structs)
+        batch.outcomes += len(output.outcome_structs)
+        topics = self._topics
+        for topic, structs in ((topics.intervals, output.interval_structs), (topics.outcomes, output.outcome_structs)):
+            if structs:
+                batch.outbox(topic, self.number).add_json(structs)
+                structs.clear()
+        for event, reason, message in output.refusals:
+            if event[ORIGIN] is not None:
+                self._reject(batch, reason, encode_rejection(self._source_of(event), reason, message))
+        refused = set(map(id, output.unjournaled))
+        return [event for event in events if id(event) not in refused] if refused else events
+
+    def _reject(self, batch: Batch, reason: str, record: bytes) -> None:
+        batch.outbox(self._topics.rejected, self.number).add(reason.encode(), record)
+        batch.rejections[reason] += 1
 
     def _merge(self) -> tuple[list[Event], list[int]]:
         usable = [count for lane in self.lanes if (count := lane.usable()) is not None]
@@ -165,17 +160,17 @@ class Shard:
             return [], [0] * len(self.lanes)
         return merge([lane.events for lane in self.lanes], usable)
 
-    def _split_strays(self, selection: Selection) -> tuple[list[Event], dict[TopicPartition, list[Write]]]:
-        """Events of other partitions' series go to their homes, in merged order."""
+    def _reroute_strays(self, batch: Batch, selection: Selection) -> list[Event]:
+        """Send other partitions' events to their homes, in merged order. Returns the rest."""
         events, homes = selection.events, selection.homes
         if not homes:
-            return events, {}
-        strays: dict[TopicPartition, list[Write]] = defaultdict(list)
+            return events
         for event in events:
             if (name := event[SERIES]) in homes:
                 record = encode_reroute(event, self._source_of(event))
-                strays[TopicPartition(self._topics.rerouted, homes[name])].append((name.encode(), record))
-        return [event for event in events if event[SERIES] not in homes], strays
+                batch.outbox(self._topics.rerouted, homes[name]).add(name.encode(), record)
+                batch.rerouted += 1
+        return [event for event in events if event[SERIES] not in homes]
 
     def _newly_scattered(self, events: list[Event], astray: Set[str], now: int) -> list[Event]:
         known = self.engine.series
@@ -196,7 +191,3 @@ class Shard:
             shortest = min(policy.label_wait_ms, policy.idle_expiry_ms or policy.label_wait_ms)
             self._upkeep_due = now + min(shortest // SCANS_PER_WAIT, _UPKEEP_MS)
         return events
-
-
-def _encoded(structs: Sequence[Interval | Outcome | LabelOutcome]) -> Iterable[Write]:
-    return zip(map(str.encode, map(_name_of, structs)), map(encode, structs), strict=True)

@@ -1,7 +1,6 @@
 """The worker process: the stream, the audit writer and the endpoints, until a signal stops them."""
 
 import asyncio
-import gc
 import logging
 import signal
 import threading
@@ -12,6 +11,7 @@ from eci_stream.audit.status import AuditStatus
 from eci_stream.errors import EciError
 from eci_stream.settings import Settings
 from eci_stream.stream.endpoints import serve_endpoints
+from eci_stream.stream.memory import tune_memory
 from eci_stream.stream.monitor import Monitor
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,7 @@ def run_worker(
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
+    tune_memory(stop)
     with ExitStack() as stack:
         if settings.metrics_port is not None:
             stack.enter_context(serve_endpoints(monitor, settings.metrics_host, settings.metrics_port))
@@ -70,9 +71,6 @@ def _stream(
     from eci_stream.stream.app import run_app
 
     Engine(settings.policy()).warm_up()
-    # A batch makes many objects and no cycles, so frequent collections would only scan the state again and again.
-    gc.freeze()
-    gc.set_threshold(500_000, 10, 100)
     while not stop.is_set():
         monitor.tick()
         try:
