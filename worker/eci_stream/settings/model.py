@@ -82,7 +82,7 @@ class Settings(_Section):
     ssl_keyfile: Path | None = None
     ssl_password: SecretStr | None = None
 
-    session_timeout_seconds: float = Field(30, ge=1, le=1800)
+    session_timeout_seconds: float = Field(15, ge=1, le=1800)
     batch_events: int = Field(20_000, ge=1, le=1_000_000)
     metrics_host: str = "127.0.0.1"
     metrics_port: int | None = Field(None, ge=1, le=65_535)
