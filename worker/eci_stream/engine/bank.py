@@ -1,5 +1,6 @@
 """The calibrators that share one calibration, kept as rows so that a batch is one compiled call."""
 
+import mmap
 from struct import Struct
 from typing import Any, Final
 
@@ -10,7 +11,16 @@ from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.spec import Calibration
 
 STEP_WIDTH: Final = 7
+_OWN_MAPPING_BYTES: Final = 256 << 10
 pack_step: Final = Struct(f"{STEP_WIDTH}d").pack
+
+
+def _zeros(rows: int, width: int) -> NDArray[np.float64]:
+    """A large matrix gets a mapping of its own, whose pages cost nothing until used and go back when it is freed."""
+    size = 8 * rows * width
+    if size < _OWN_MAPPING_BYTES:
+        return np.zeros((rows, width))
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(rows, width)
 
 
 class Rows:
@@ -26,8 +36,7 @@ class Rows:
         if self.free:
             return self.free.pop()
         if self._used == len(self.matrix):
-            # The system maps zero pages lazily, so the spare half costs no memory yet.
-            grown = np.zeros((2 * self._used, self.matrix.shape[1]))
+            grown = _zeros(2 * self._used, self.matrix.shape[1])
             grown[: self._used] = self.matrix
             self.matrix = grown
         self._used += 1

@@ -14,7 +14,7 @@ from eci_stream.engine.checks import Refused
 from eci_stream.engine.events import Event
 from eci_stream.engine.output import LabelOutcome, Output, Verdict, describe_label
 from eci_stream.engine.policy import Policy
-from eci_stream.engine.series import NEVER, NO_TICKET, REVISION, EarlyLabel, Forecast, Series, Waiting, pack_settled
+from eci_stream.engine.series import NEVER, NO_TICKET, REVISION, EarlyLabel, Forecast, Series, Waiting
 from eci_stream.engine.times import format_time
 
 # A forecast's id is the hash of these bytes, so they can never change.
@@ -139,7 +139,7 @@ class Join:
                 if forecast.ticket != NO_TICKET:
                     series.bank.tickets.free.append(forecast.ticket)
                 self.verdicts.append((forecast, None, 0, False, latest[forecast.track] is not forecast))
-                series.remember(time, pack_settled(time, nan, 0, forecast.digest, forecast.track))
+                series.remember(time, nan, 0, forecast.digest, forecast.track)
 
     def _settle(
         self,
@@ -157,7 +157,7 @@ class Join:
                 bank.steps.append(pack_step(LEARN, series.rows[forecast.track], ticket, time, actual, nan, nan))
             bank.tickets.free.append(ticket)  # steps run in order, so a later step of this batch may reuse it
         self.verdicts.append((forecast, actual, observed_at, issued_after_label, superseded))
-        series.remember(time, pack_settled(time, actual, observed_at, forecast.digest, forecast.track))
+        series.remember(time, actual, observed_at, forecast.digest, forecast.track)
 
     def _settle_again(self, series: Series, forecast: Forecast, settled: NDArray[Any]) -> None:
         """Another horizon, or a new forecast, for a time whose label has been used."""
@@ -205,7 +205,7 @@ class Join:
 
     def _add_revision(self, series: Series, time: int, actual: float, at: int, kind: str = "revision") -> None:
         self.verdicts.append(describe_label(kind, series.name, time, actual, at))
-        series.remember(time, pack_settled(time, actual, at, b"", REVISION))
+        series.remember(time, actual, at, b"", REVISION)
 
     def _add_track(self, series: Series, key: str) -> int:
         if len(series.tracks) >= self._limits.horizons_per_series:

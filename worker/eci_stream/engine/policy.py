@@ -30,7 +30,7 @@ class Policy:
     limits: Limits = Limits()
     label_wait_ms: int = 14 * DAY_MS
     idle_expiry_ms: int | None = None
-    remembered_times: int = 128
+    remembered_times: int = 96
 
     def __post_init__(self) -> None:
         # Defaults are spelled out, so that a policy equals its stored form.

@@ -22,12 +22,14 @@ SETTLED_ROW: Final = np.dtype(
     [("time", "<i8"), ("actual", "<f8"), ("observed_at", "<i8"), ("digest", "<u4"), ("track", "<u2")]
 )
 REVISION: Final = 0xFFFF
-pack_settled: Final = Struct("<qdq4sH").pack
+_ROW_BYTES: Final = SETTLED_ROW.itemsize
+_pack_row: Final = Struct("<qdq4sH").pack_into
 _TIME: Final = Struct("<q")
-_TIME_OF_ROW: Final = Struct(f"<q{SETTLED_ROW.itemsize - _TIME.size}x")
-_SPARE_ROWS: Final = 16
+_TIME_OF_ROW: Final = Struct(f"<q{_ROW_BYTES - _TIME.size}x")
+_SPARE_ROWS: Final = 12
+_FIRST_BUFFER_BYTES: Final = 128 * _ROW_BYTES
 _SCATTERED_HOLD_MS: Final = 300_000
-_SCATTERED_BYTES: Final = 32_768 * SETTLED_ROW.itemsize
+_SCATTERED_BYTES: Final = 32_768 * _ROW_BYTES
 
 
 class Forecast(msgspec.Struct, gc=False):
@@ -78,6 +80,7 @@ class Series:
         "scattered",
         "settled",
         "settled_room",
+        "settled_size",
         "tracks",
         "waiting",
         "waiting_count",
@@ -98,7 +101,8 @@ class Series:
         self.active_at = now
 
         self.settled = bytearray()
-        self.settled_room = 0  # bytes that `settled` may reach before it is trimmed
+        self.settled_size = 0  # bytes in use
+        self.settled_room = 0  # what that may reach before the buffer is grown or trimmed
         self.marked_at = self.marked_bytes = 0  # how much of `settled` was there at a past moment
         self.newest_settled = -NEVER
         self.forgotten = TimeSet()  # settled times that have left `settled`
@@ -114,39 +118,43 @@ class Series:
 
     def settled_at(self, time: int) -> NDArray[Any] | None:
         """The remembered rows for a time, oldest first."""
-        if _TIME.pack(time) not in self.settled:
+        if self.settled.find(_TIME.pack(time), 0, self.settled_size) < 0:
             return None
-        rows = np.frombuffer(self.settled, SETTLED_ROW)
+        rows = np.frombuffer(self.settled, SETTLED_ROW, self.settled_size // _ROW_BYTES)
         found: NDArray[Any] = rows[rows["time"] == time]
         return found if len(found) else None
 
-    def remember(self, time: int, row: bytes) -> None:
+    def remember(self, time: int, actual: float, observed_at: int, digest: bytes, track: int) -> None:
         if time > self.newest_settled:
             self.newest_settled = time
-        self.settled += row
-        if len(self.settled) > self.settled_room:
-            self._forget_oldest()
+        if self.settled_size >= self.settled_room:
+            self._make_room()
+        _pack_row(self.settled, self.settled_size, time, actual, observed_at, digest, track)
+        self.settled_size += _ROW_BYTES
 
-    def _forget_oldest(self) -> None:
+    def _make_room(self) -> None:
+        """Forget the oldest rows if there are too many. The buffer is reused, or the heap would fragment."""
         assert self.policy is not None
-        kept = self.policy.remembered_times * max(len(self.rows), 1) * SETTLED_ROW.itemsize
-        self.settled_room = kept + _SPARE_ROWS * SETTLED_ROW.itemsize
-        if len(self.settled) <= self.settled_room:
-            return
-        cut = len(self.settled) - kept
-        if self.scattered:
-            cut = self._cut_when_scattered(cut)
-        if cut:
+        kept = self.policy.remembered_times * max(len(self.rows), 1) * _ROW_BYTES
+        limit, size = kept + _SPARE_ROWS * _ROW_BYTES, self.settled_size
+        if size >= limit and (cut := self._cut_when_scattered(size - kept) if self.scattered else size - kept):
             times = [time for (time,) in _TIME_OF_ROW.iter_unpack(self.settled[:cut])]
             self.forgotten.add(times, self.policy.limits.gaps_per_series)
-            self.settled = self.settled[cut:]
+            self.settled[: size - cut] = self.settled[cut:size]
+            size = self.settled_size = size - cut
+        wanted = max(2 * size, _FIRST_BUFFER_BYTES)
+        if size < limit:
+            wanted = min(wanted, limit)
+        if not size < len(self.settled) <= 2 * wanted:
+            self.settled = self.settled[:size].ljust(wanted, b"\0")
+        self.settled_room = min(limit, len(self.settled))
 
     def _cut_when_scattered(self, spare: int) -> int:
         """Another horizon's forecasts may still be on their way from another partition, so recent rows stay."""
         cut = 0
         if self.active_at >= self.marked_at + _SCATTERED_HOLD_MS:
             cut = min(spare, self.marked_bytes)
-            self.marked_at, self.marked_bytes = self.active_at, len(self.settled)
+            self.marked_at, self.marked_bytes = self.active_at, self.settled_size
         if spare - cut > _SCATTERED_BYTES:
             cut = spare - _SCATTERED_BYTES // 2
         self.marked_bytes = max(self.marked_bytes - cut, 0)

@@ -67,7 +67,8 @@ def dump_series(engine: Engine, name: str) -> bytes:
     texts = [_calibration_text(calibration) for calibration in calibrations]
     head = orjson.dumps([name, texts, [*series.tracks], _scalars_of(series), forecasts, early, series.forgotten.dump()])
     states, held = bank.states.matrix.take(series.rows, 0), bank.tickets.matrix.take(tickets, 0)
-    body = b"".join((len(head).to_bytes(4, "little"), head, states.tobytes(), held.tobytes(), series.settled))
+    settled = series.settled[: series.settled_size]
+    body = b"".join((len(head).to_bytes(4, "little"), head, states.tobytes(), held.tobytes(), settled))
     return bytes([VERSION]) + xxh3_64_digest(body) + body
 
 
@@ -112,7 +113,8 @@ def _read(engine: Engine, body: bytes) -> Series:
     series.waiting_count = len(forecasts) + sum(len(label.values) for label in series.early.values())
     series.forgotten = TimeSet(*forgotten)
     series.settled = bytearray(body[position:])
-    if len(series.settled) % SETTLED_ROW.itemsize:
+    series.settled_size = len(series.settled)
+    if series.settled_size % SETTLED_ROW.itemsize:
         raise ValueError("its arrays do not have the size that its method needs")
     return series
 
