@@ -9,6 +9,14 @@ from tests.faults.verifier import read
 STREAM = ("--only", "stream")
 
 
+def doomed_worker(deployment):
+    """Starts one worker, whose exit is expected."""
+    deployment.start(only_stream=True)
+    (worker,) = deployment.workers
+    deployment.forget(worker)
+    return worker
+
+
 def aborted_intervals(deployment):
     topic = deployment.topics.intervals
     return deployment.count(topic, "read_uncommitted") - deployment.count(topic)
@@ -68,9 +76,7 @@ def test_scaling_from_one_to_three_and_back(deployment):
 
 
 def test_sigterm_inside_a_transaction_finishes_the_batch_and_exits_0(deployment):
-    deployment.start(only_stream=True)
-    (worker,) = deployment.workers
-    deployment.forget(worker)
+    worker = doomed_worker(deployment)
     worker.set_trap("sending", "SIGTERM")
     assert deployment.wait_for_exit(worker) == 0 and worker.has_sprung
     assert aborted_intervals(deployment) == 0
@@ -93,9 +99,7 @@ def test_memory_is_rolled_back_after_an_abort_or_a_cancelled_request(deployment)
 
 def test_an_exception_in_the_agent_commits_nothing(deployment):
     """faust#315 and faust#527: the events of the batch must not count as done."""
-    deployment.start(only_stream=True)
-    (worker,) = deployment.workers
-    deployment.forget(worker)
+    worker = doomed_worker(deployment)
     worker.set_trap("before-commit", "raise")
     assert deployment.wait_for_exit(worker) == 1
     assert "A planted bug" in worker.log
@@ -104,9 +108,7 @@ def test_an_exception_in_the_agent_commits_nothing(deployment):
 
 
 def test_a_send_that_the_broker_refuses_commits_nothing(deployment):
-    deployment.start(only_stream=True)
-    (worker,) = deployment.workers
-    deployment.forget(worker)
+    worker = doomed_worker(deployment)
     deployment.configure(deployment.topics.intervals, {"max.message.bytes": 100})
     assert deployment.wait_for_exit(worker) == 1
     assert "Kafka refused the worker's transaction" in worker.log

@@ -19,7 +19,8 @@ public class Produce {
             try (var producer = new KafkaProducer<>(options, new StringSerializer(), new StringSerializer())) {
                 for (String line : Files.readAllLines(Path.of(codec))) {
                     String[] cells = line.split("\t");
-                    sent.add(producer.send(new ProducerRecord<>(cells[0], cells[1].isEmpty() ? null : cells[1], cells[2])));
+                    String key = cells[1].isEmpty() ? null : cells[1];
+                    sent.add(producer.send(new ProducerRecord<>(cells[0], key, cells[2])));
                 }
             }
             for (Future<RecordMetadata> delivery : sent) {
