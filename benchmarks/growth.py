@@ -60,7 +60,7 @@ def memory(session: Session) -> Iterator[Result]:
         follow(workers.children, lambda: round((events + max(resident)) / 2 - sum(workers.gauges("eci_outcomes"))))
         steady = {n: size for n, size in resident.items() if load.steps_for(n) >= _STEPS_TO_STEADY_STATE}
         start, end = min(steady), max(steady)
-        per_series = session.measured["bytes_per_series"] = (median(steady.values()) - before) / load.series
+        per_series = (median(steady.values()) - before) / load.series
         yield Result(
             "Memory per series, steady state",
             per_series / 1000,
@@ -76,7 +76,21 @@ def memory(session: Session) -> Iterator[Result]:
             compared_with=f"After {start:,}: {_megabytes(steady[start])}",
             samples={"resident_bytes": list(resident.items())},
         )
-        count = first.series + load.series
+        # The first rise includes batch buffers that long-lived objects pin. A second one does not.
+        more = Load(load.series, prefix="grid/solar")
+        for _ in range(4):
+            workers.feed(more, 2 * more.series * _STEPS_TO_STEADY_STATE // 4)
+        after = workers.resident_bytes()
+        per_series = session.measured["bytes_per_series"] = (after - steady[end]) / more.series
+        yield Result(
+            "Memory per series, as many again",
+            per_series / 1000,
+            "KB",
+            f"{more.series:,} more series: {_megabytes(after)}",
+            f"Before: {_megabytes(steady[end])}",
+            session.size(("≤", 10), None),
+        )
+        count = first.series + load.series + more.series
         recovery = _recovery(f"{count:,} series in steady state", count, session, workers, empty)
         session.measured["recovery_seconds_per_series"] = recovery.value / count
         yield recovery

@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import lru_cache
 from typing import Final
 
 from eci_stream.errors import InputError
@@ -59,9 +60,21 @@ class _Texts(dict[int, str]):
     def __missing__(self, time: int) -> str:
         if len(self) >= _CACHE_SIZE:
             self.clear()
-        precision = "milliseconds" if time % 1000 else "seconds"
-        text = self[time] = (_EPOCH + time * _MILLISECOND).isoformat(timespec=precision)[:-6] + "Z"
+        day, rest = divmod(time, DAY_MS)
+        text = self[time] = _day_text(day) + _clock_text(rest)
         return text
+
+
+@lru_cache(maxsize=1024)
+def _day_text(day: int) -> str:
+    return f"{(_EPOCH + timedelta(day)).date()}T"
+
+
+@lru_cache(maxsize=4096)
+def _clock_text(milliseconds: int) -> str:
+    seconds, fraction = divmod(milliseconds, 1000)
+    clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return f"{clock}.{fraction:03}Z" if fraction else f"{clock}Z"
 
 
 TIME_TEXTS: Final = _Texts()

@@ -7,6 +7,7 @@ import platform
 import threading
 from typing import Final
 
+_GLIBC: Final = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 _M_TRIM_THRESHOLD: Final = -1
 _M_MMAP_THRESHOLD: Final = -3
 _YOUNG_SECONDS: Final = 5
@@ -14,7 +15,10 @@ _YOUNG_PER_FULL: Final = 120
 
 
 def tune_memory(stop: threading.Event) -> None:
-    _keep_freed_buffers()
+    if _GLIBC:
+        # By default it gives each megabyte buffer back to the system, and every reuse then faults page by page.
+        _GLIBC.mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 32 << 20)
     gc.disable()
     threading.Thread(target=_collect_by_the_clock, args=(stop,), name="collector", daemon=True).start()
 
@@ -25,11 +29,3 @@ def _collect_by_the_clock(stop: threading.Event) -> None:
         if stop.wait(_YOUNG_SECONDS):
             return
         gc.collect(0 if round_ % _YOUNG_PER_FULL else 2)
-
-
-def _keep_freed_buffers() -> None:
-    """By default glibc gives each megabyte buffer back to the system, and every reuse then faults page by page."""
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 128 << 20)

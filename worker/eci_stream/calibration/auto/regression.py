@@ -35,24 +35,26 @@ def update(
     prior_variance: float,
 ) -> None:
     """Learn from an `error` of variance `noise`. Leaves the weights' move per unit of error at `DIRECTION`."""
+    # Slices, so that the inner loops count from zero and the compiler drops its checks for negative indexes.
+    values, direction = ticket[features:], state[layout.DIRECTION :]
     cell = model + size
     for row in range(size):
-        feature, total = ticket[features + row], 0.0
+        covariances, feature, total = state[cell:], values[row], 0.0
         for column in range(row):
-            total += state[cell + column] * ticket[features + column]
-            state[layout.DIRECTION + column] += state[cell + column] * feature
-        state[layout.DIRECTION + row] = total + state[cell + row] * feature
+            total += covariances[column] * values[column]
+            direction[column] += covariances[column] * feature
+        direction[row] = total + covariances[row] * feature
         cell += row + 1
     precision = 1 / (noise + abs(predict(state, layout.DIRECTION, ticket, features, size)))
 
     forget = 1 / (_MEMORY * (1 + state[layout.DELAY] / 10))
     cell = model + size
     for row in range(size):
-        share = state[layout.DIRECTION + row] * precision
+        covariances, share = state[cell:], direction[row] * precision
         for column in range(row + 1):
-            state[cell + column] = (state[cell + column] - share * state[layout.DIRECTION + column]) * (1 - forget)
-        state[cell + row] += forget * prior_variance
+            covariances[column] = (covariances[column] - share * direction[column]) * (1 - forget)
+        covariances[row] += forget * prior_variance
         cell += row + 1
     for row in range(size):
-        state[layout.DIRECTION + row] *= precision
-        state[model + row] += state[layout.DIRECTION + row] * error
+        direction[row] *= precision
+        state[model + row] += direction[row] * error
