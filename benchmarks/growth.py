@@ -48,11 +48,8 @@ def memory(session: Session) -> Iterator[Result]:
         # The first series make the buffers of a full batch, which the later ones then do not pay for.
         first = Load()
         events = workers.feed(first, session.size(400_000, 100_000)).events
-        baseline = []
-        for _ in range(session.runs):
-            events += workers.feed(first, chunk // 5).events
-            baseline.append(workers.resident_bytes())
-        before = median(baseline)
+        events += workers.feed(first, chunk // 2).events
+        before = _resident_at_rest(session, workers)
         resident: dict[int, int] = {}
         for _ in range(10):
             resident[max(resident, default=0) + workers.feed(load, chunk).events] = workers.resident_bytes()
@@ -60,12 +57,13 @@ def memory(session: Session) -> Iterator[Result]:
         follow(workers.children, lambda: round((events + max(resident)) / 2 - sum(workers.gauges("eci_outcomes"))))
         steady = {n: size for n, size in resident.items() if load.steps_for(n) >= _STEPS_TO_STEADY_STATE}
         start, end = min(steady), max(steady)
-        per_series = (median(steady.values()) - before) / load.series
+        rested = _resident_at_rest(session, workers)
+        per_series = (rested - before) / load.series
         yield Result(
             "Memory per series, steady state",
             per_series / 1000,
             "KB",
-            f"{load.series:,} more series: {_megabytes(median(steady.values()))}",
+            f"{load.series:,} more series: {_megabytes(rested)}",
             f"{first.series:,} series: {_megabytes(before)}",
             session.size(("≤", 10), None),  # a few series are lost in the noise of the buffers
         )
@@ -80,14 +78,14 @@ def memory(session: Session) -> Iterator[Result]:
         more = Load(load.series, prefix="grid/solar")
         for _ in range(4):
             workers.feed(more, 2 * more.series * _STEPS_TO_STEADY_STATE // 4)
-        after = workers.resident_bytes()
-        per_series = session.measured["bytes_per_series"] = (after - steady[end]) / more.series
+        after = _resident_at_rest(session, workers)
+        per_series = session.measured["bytes_per_series"] = (after - rested) / more.series
         yield Result(
             "Memory per series, as many again",
             per_series / 1000,
             "KB",
             f"{more.series:,} more series: {_megabytes(after)}",
-            f"Before: {_megabytes(steady[end])}",
+            f"Before: {_megabytes(rested)}",
             session.size(("≤", 10), None),
         )
         count = first.series + load.series + more.series
@@ -142,6 +140,11 @@ def million(session: Session) -> Iterator[Result]:
         if key in known:
             ours = f"{figure(known[key])} {basis}"
             yield Result(f"A million series: {title}, scaled up", known[key] * scale, unit, ours)
+
+
+def _resident_at_rest(session: Session, workers: Workers) -> int:
+    time.sleep(session.size(6, 0))  # the worker gives freed memory back every five seconds
+    return workers.resident_bytes()
 
 
 def _restart_seconds(session: Session, workers: Workers) -> float:
