@@ -143,7 +143,7 @@ def million(session: Session) -> Iterator[Result]:
 
 
 def _resident_at_rest(session: Session, workers: Workers) -> int:
-    time.sleep(session.size(6, 0))  # the worker gives freed memory back every five seconds
+    time.sleep(session.size(11, 0))  # the worker gives freed memory back after five quiet seconds
     return workers.resident_bytes()
 
 

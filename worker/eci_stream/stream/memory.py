@@ -13,7 +13,7 @@ _M_TRIM_THRESHOLD: Final = -1
 _M_MMAP_THRESHOLD: Final = -3
 _YOUNG_SECONDS: Final = 5
 _YOUNG_PER_FULL: Final = 120
-_WORK_PER_TRIM_SECONDS: Final = 0.2
+_RESTING_CPU_SECONDS: Final = 0.5
 
 
 def tune_memory(stop: threading.Event) -> None:
@@ -27,12 +27,16 @@ def tune_memory(stop: threading.Event) -> None:
 
 def _collect_by_the_clock(stop: threading.Event) -> None:
     """A batch makes no cycles, so collecting by the count of allocations would only scan it again and again."""
-    trimmed_at = time.process_time()
+    trimmed_at = cpu = time.process_time()
     for round_ in itertools.count(1):
         if stop.wait(_YOUNG_SECONDS):
             return
-        gc.collect(0 if round_ % _YOUNG_PER_FULL else 2)
+        full = round_ % _YOUNG_PER_FULL == 0
+        gc.collect(2 if full else 0)
         # New series land between freed batch buffers, and glibc would keep those holes for ever.
-        if _GLIBC and time.process_time() - trimmed_at > _WORK_PER_TRIM_SECONDS:
+        # A busy worker is about to use them again, so it trims only now and then.
+        before, cpu = cpu, time.process_time()
+        resting = cpu - before < _RESTING_CPU_SECONDS
+        if _GLIBC and (full or (resting and cpu - trimmed_at > _RESTING_CPU_SECONDS)):
             _GLIBC.malloc_trim(0)
-            trimmed_at = time.process_time()
+            trimmed_at = cpu
