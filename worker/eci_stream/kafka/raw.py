@@ -1,6 +1,6 @@
 """Reading and writing records without aiokafka's per-record Python, which costs more than the whole join.
 
-Every use of a private aiokafka API is here. tests/stream/test_private_hooks.py fails when one moves.
+This uses private parts of aiokafka. tests/stream/test_private_hooks.py fails when one moves.
 """
 
 import asyncio

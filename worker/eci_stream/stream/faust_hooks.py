@@ -1,7 +1,7 @@
 """Every use of a private Faust API. tests/stream/test_private_hooks.py fails when one moves.
 
 Faust keeps the group, the assignment, the agent and the table. It does not fetch, commit or replay the changelog:
-its own versions lose or repeat events (docs/architecture.md), and cost a hundred times as much per event.
+its own versions lose or repeat events (docs/architecture.md), and cost over twenty times as much per event.
 """
 
 import asyncio

@@ -12,6 +12,7 @@ from eci_stream.errors import EciError
 from eci_stream.kafka.fetch import OffsetGone
 from eci_stream.kafka.topics import explain
 from eci_stream.kafka.transactions import Transactions
+from eci_stream.stream.clock import now_ms
 from eci_stream.stream.monitor import Monitor
 from eci_stream.stream.recovery import Recovery
 from eci_stream.stream.shard import Batch, Selection, Shard
@@ -88,7 +89,7 @@ class Pipeline:
             return False
         if all(lane.cursor.answered for lane in lanes):
             self._monitor.heard_from_kafka()
-        now = _now()
+        now = now_ms()
         return not all(lane.drained for lane in lanes) or any(shard.upkeep_is_due(now) for shard in shards)
 
     async def process(self) -> None:
@@ -105,7 +106,7 @@ class Pipeline:
             await asyncio.gather(*(self._process(shard, chosen, astray) for shard, chosen in selections.items()))
 
     async def _process(self, shard: Shard, selection: Selection, astray: set[str]) -> None:
-        started, now = time.monotonic(), _now()
+        started, now = time.monotonic(), now_ms()
         batch: Batch | None = None
         try:
             if batch := shard.next_batch(selection, astray, now):
@@ -159,7 +160,3 @@ def _raised_by_aiokafka(error: BaseException) -> bool:
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next
     return trace is not None and trace.tb_frame.f_globals.get("__name__", "").startswith("aiokafka.producer")
-
-
-def _now() -> int:
-    return time.time_ns() // 1_000_000

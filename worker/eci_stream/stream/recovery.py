@@ -18,6 +18,7 @@ from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.raw import Outbox
 from eci_stream.kafka.transactions import Transactions
 from eci_stream.settings import Settings
+from eci_stream.stream.clock import now_ms
 from eci_stream.stream.origins import Position
 from eci_stream.stream.progress import PROGRESS_KEY, SOURCES, Progress, partitions_in
 from eci_stream.stream.shard import Batch, Shard
@@ -57,7 +58,7 @@ class Recovery:
         changelog = TopicPartition(self.settings.topics.changelog, number)
         await transactions.fence()
         # Reading up to a record of our own is exact, whatever offsets a broker has cached.
-        barrier = (await transactions.commit({changelog: Outbox(_now(), [(_BARRIER_KEY, b"1")])}, {}))[changelog]
+        barrier = (await transactions.commit({changelog: Outbox(now_ms(), [(_BARRIER_KEY, b"1")])}, {}))[changelog]
         first, _ = await self.fetcher.extent(changelog)
         if kept and first <= kept.changelog_end < barrier:
             since = await self._read(Cursor(changelog, kept.changelog_end), barrier)
@@ -75,7 +76,7 @@ class Recovery:
             ) from error
         shard.changelog_end = barrier
         if not agreed:
-            batch = Batch(_now())
+            batch = Batch(now_ms())
             shard.add_progress(batch)
             shard.changelog_end = (await transactions.commit(batch.records, batch.offsets))[changelog]
         log.info(
@@ -168,7 +169,3 @@ def _partitions_changed(before: int, now: int, topic: str) -> EciError:
         f"Topic {topic} has {now} partitions, but the state was built for {before}, so series would lose their state. "
         f"Partitions cannot be added in place: {_NEW_APP}."
     )
-
-
-def _now() -> int:
-    return time.time_ns() // 1_000_000
