@@ -180,7 +180,11 @@ class Deployment:
         """The size of the group, or None while it rebalances."""
         group = self.settings.group
         found = self._ask(lambda admin: admin.describe_groups([group])[group])
-        return len(found["members"]) if found and found["group_state"] in ("Stable", "Empty") else None
+        if found and found["group_state"] in ("Stable", "Empty"):
+            return len(found["members"])
+        if found and found.get("error"):
+            self._close_observer()  # it would go on asking a broker that no longer coordinates the group
+        return None
 
     def committed(self):
         group = self.settings.group
