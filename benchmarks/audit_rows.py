@@ -79,7 +79,7 @@ def _publish(settings: Settings, series: int, steps: int) -> tuple[int, int]:
         engine, sequence = Engine(policy), 1
         for at in range(START_MS, START_MS + steps * STEP_MS, STEP_MS):
             events = [forecast_event(name, at, round(noise.uniform(900, 1100), 2), at - STEP_MS) for name in names]
-            events += [label_event(event[2], at, round(noise.gauss(event[4], 20), 2), at) for event in events]
+            events += [label_event(event.series, at, round(noise.gauss(event.value, 20), 2), at) for event in events]
             for outcome in engine.apply(events).outcomes:
                 producer.produce(settings.topics.outcomes, orjson.dumps(outcome), outcome["series"], partition)
                 outcomes += 1

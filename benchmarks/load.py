@@ -83,7 +83,7 @@ class Load:
         events += [
             label_event(name, time_of(step), actuals[step % _CURVE_STEPS], time_of(step)) for step in range(steps)
         ]
-        return sorted(events, key=lambda event: event[:2])
+        return sorted(events, key=lambda event: (event.known_at, event.kind))
 
     def _forecast_steps(self, steps: range) -> range:
         return range(steps.start and steps.start + self.ahead, steps.stop + self.ahead)

@@ -1,6 +1,7 @@
 """Short ways to write events. Times are in hours."""
 
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.core import Engine
@@ -26,7 +27,7 @@ def label(hour, value=12.0, observed=None, series="a"):
 
 def undated(event, at):
     """The event as it is when the record's timestamp stands in for issued_at or observed_at."""
-    return (at, *event[1:8], False, None)
+    return replace(event, known_at=at, dated=False)
 
 
 def pairs(hours, **more):

@@ -36,7 +36,7 @@ def decode(given, kind=FORECAST, zone=None):
     ],
 )
 def test_every_spelling_of_an_instant_is_the_same_time(spelling):
-    assert decode({"time": spelling})[3] == INSTANT
+    assert decode({"time": spelling}).time == INSTANT
 
 
 def test_output_is_utc_with_a_fraction_only_where_there_is_one():
@@ -45,19 +45,20 @@ def test_output_is_utc_with_a_fraction_only_where_there_is_one():
 
 
 def test_the_record_s_timestamp_stands_in_for_a_missing_date():
-    assert decode({"observed_at": INSTANT})[::8] == (1234, False)
-    assert decode({"observed_at": INSTANT}, LABEL)[::8] == (INSTANT, True)
+    forecast, label = decode({"observed_at": INSTANT}), decode({"observed_at": INSTANT}, LABEL)
+    assert (forecast.known_at, forecast.dated) == (1234, False)
+    assert (label.known_at, label.dated) == (INSTANT, True)
 
 
 def test_optional_fields_are_read_and_unknown_ones_ignored():
     event = decode({"value": 7, "horizon": 3, "lower": 1, "upper": 9.5, "model": {"name": ["x"]}, "issued_at": None})
-    assert event[4:8] == (7.0, 3, 1.0, 9.5)
-    assert decode({"horizon": [], "lower": "x"}, LABEL)[5] is None
+    assert (event.value, event.horizon, event.lower, event.upper) == (7.0, 3, 1.0, 9.5)
+    assert decode({"horizon": [], "lower": "x"}, LABEL).horizon is None
 
 
 def test_a_configured_zone_reads_local_times_unless_the_clock_changes():
     berlin = ZoneInfo("Europe/Berlin")
-    assert decode({"time": "2026-03-01T13:30:00"}, zone=berlin)[3] == INSTANT
+    assert decode({"time": "2026-03-01T13:30:00"}, zone=berlin).time == INSTANT
     for unclear in ("2026-03-29T02:30:00", "2026-10-25T02:30:00"):
         with pytest.raises(Refused, match="clock change"):
             decode({"time": unclear}, zone=berlin)

@@ -1,17 +1,18 @@
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from eci_stream.engine.merge import merge
 from tests.engine.events import any_event, forecast, label, pairs
 
 
 def by_time(events):
-    return sorted(events, key=lambda event: event[:2])
+    return sorted(events, key=lambda event: (event.known_at, event.kind))
 
 
 def topics(events):
-    return [[event for event in events if event[1] == kind] for kind in (0, 1)]
+    return [[event for event in events if event.kind == kind] for kind in (0, 1)]
 
 
 def merged_in_steps(queues, step):
@@ -25,7 +26,7 @@ def merged_in_steps(queues, step):
 
 
 def of_series(events, name):
-    return [event for event in events if event[2] == name]
+    return [event for event in events if event.series == name]
 
 
 @settings(derandomize=True, max_examples=200)
@@ -39,9 +40,12 @@ def test_ordered_topics_merge_by_time_with_the_label_first_on_a_tie(events, step
 @given(st.lists(any_event, max_size=40), st.lists(any_event, max_size=9), st.integers(1, 50))
 def test_any_queues_are_drained_with_their_own_order_kept(events, mixed, step):
     queues = [*topics(events), mixed]
-    tagged = [[(*event[:9], (lane, place)) for place, event in enumerate(queue)] for lane, queue in enumerate(queues)]
+    tagged = [
+        [replace(event, origin=(source, place)) for place, event in enumerate(queue)]
+        for source, queue in enumerate(queues)
+    ]
     result = merged_in_steps(tagged, step)
-    assert [[event for event in result if event[9][0] == lane] for lane in range(3)] == tagged
+    assert [[event for event in result if event.origin[0] == source] for source in range(3)] == tagged
 
 
 def test_it_stops_where_an_event_that_is_not_usable_would_come_next():

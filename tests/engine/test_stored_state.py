@@ -6,6 +6,7 @@ import random
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import astuple
 from xxhash import xxh3_64_digest
 
 from eci_stream.calibration.spec import Calibration
@@ -157,4 +158,6 @@ def test_a_batch_of_long_names_is_split_into_entries_that_fit():
     entries = encode_entries(7, 0, Policy(default=OGD), events)
     assert max(map(len, entries)) < BROKER_RECORD_LIMIT
     assert [json.loads(entry)["sequence"] for entry in entries] == list(range(7, 7 + len(entries)))
-    assert [event[:6] for entry in entries for event in decode_entry(entry).events] == [event[:6] for event in events]
+    assert [astuple(event)[:6] for entry in entries for event in decode_entry(entry).events] == [
+        astuple(event)[:6] for event in events
+    ]

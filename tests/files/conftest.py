@@ -1,6 +1,7 @@
 import itertools
 
 import pytest
+from msgspec.structs import astuple
 
 from eci_stream.engine.events import FORECAST
 from eci_stream.engine.times import format_time
@@ -12,14 +13,14 @@ class Read:
     """What the reader made of a file, in forms that are easy to compare."""
 
     def __init__(self, events, notices):
-        self.events = [(*event[:6], *(None if bound != bound else bound for bound in event[6:8])) for event in events]
+        self.events = [tuple(None if field != field else field for field in astuple(event)[:8]) for event in events]
         self.notices = notices
-        by_time = sorted(events, key=lambda event: event[3])
-        self.forecasts = [(format_time(event[3]), event[4]) for event in by_time if event[1] == FORECAST]
-        self.actuals = [(format_time(event[3]), event[4]) for event in by_time if event[1] != FORECAST]
+        by_time = sorted(events, key=lambda event: event.time)
+        self.forecasts = [(format_time(event.time), event.value) for event in by_time if event.kind == FORECAST]
+        self.actuals = [(format_time(event.time), event.value) for event in by_time if event.kind != FORECAST]
         self.times = [time for time, _ in self.forecasts]
         self.values = [value for _, value in self.forecasts]
-        self.series = {event[2] for event in events}
+        self.series = {event.series for event in events}
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ def row(time, forecast=1.0, actual=2.0, series="a", horizon=None, issued_at=None
 
 
 def story(*rows):
-    return " ".join(f"{'LF'[event[1]]}{event[3]}@{event[0]}" for event in events_of(rows))
+    return " ".join(f"{'LF'[event.kind]}{event.time}@{event.known_at}" for event in events_of(rows))
 
 
 def test_each_forecast_follows_the_previous_label():
@@ -57,7 +57,8 @@ ROWS = st.lists(
 @given(ROWS)
 def test_an_undated_forecast_never_sees_its_own_label_or_a_later_one(rows):
     newest = {}
-    for _, kind, series, time, *_ in events_of(rows):
+    for event in events_of(rows):
+        kind, series, time = event.kind, event.series, event.time
         if kind == FORECAST:
             assert time > newest.get(series, -1)
         else:

@@ -1,6 +1,7 @@
 from itertools import chain, islice
 
 import numpy as np
+from msgspec.structs import astuple
 
 from eci_stream.engine.events import FORECAST
 from eci_stream.local.simulation import HISTORY_STEPS, STEPS_PER_DAY, simulated_grid
@@ -13,7 +14,8 @@ def history():
 def errors_of(name):
     """Actual minus forecast, in time order."""
     forecasts, errors = {}, []
-    for _, kind, series, time, value, *_ in history():
+    for event in history():
+        kind, series, time, value = event.kind, event.series, event.time, event.value
         if series == name and kind == FORECAST:
             forecasts[time] = value
         elif series == name:
@@ -22,8 +24,8 @@ def errors_of(name):
 
 
 def test_events_repeat_are_in_order_and_say_they_are_simulated():
-    events = [event[:5] for event in history()]
-    assert events == [event[:5] for event in history()]
+    events = [astuple(event)[:5] for event in history()]
+    assert events == [astuple(event)[:5] for event in history()]
     assert events == sorted(events, key=lambda event: event[:2])
     assert all(series.startswith("simulated/") for _, _, series, _, _ in events)
     assert all((at < time) == (kind == FORECAST) for at, kind, _, time, _ in events)

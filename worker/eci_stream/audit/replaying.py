@@ -9,7 +9,6 @@ from sqlalchemy import Connection, text
 
 from eci_stream.audit.tracks import series_key
 from eci_stream.engine.core import Engine
-from eci_stream.engine.events import SERIES
 from eci_stream.engine.journal import Entry, decode_entry
 from eci_stream.engine.output import Output
 from eci_stream.engine.policy import Policy
@@ -123,7 +122,7 @@ class Replay:
             self._engine, self._restarted = Engine(fresh_policy), True
         if self._engine is None:
             raise BrokenJournal(f"Journal entry {self.entries + 1} does not start from an empty state.")
-        if not self._restarted and (names := {event[SERIES] for event in entry.events} - self._named):
+        if not self._restarted and (names := {event.series for event in entry.events} - self._named):
             self._named |= names
             for state in self._connection.scalars(text(f"SELECT state FROM {_SOME_SERIES}"), self._selecting(names)):
                 load_series(self._engine, state)

@@ -174,7 +174,8 @@ class _HistoryCheck:
     def _count(self, events: list[Event]) -> None:
         newest, verdict = self._newest_label, self._verdict
         verdict.events += len(events)
-        for at, kind, series, *_ in events:
+        for event in events:
+            at, kind, series = event.known_at, event.kind, event.series
             if kind == LABEL:
                 newest[series] = max(at, newest.get(series, at))
             elif kind == FORECAST and at < newest.get(series, at):

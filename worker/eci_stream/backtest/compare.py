@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from eci_stream.backtest.joined import run_joined, without_repeats
 from eci_stream.backtest.result import Backtest, Score, backtest_of
 from eci_stream.calibration.spec import Calibration
-from eci_stream.engine.events import SERIES, Event
+from eci_stream.engine.events import Event
 from eci_stream.engine.policy import Policy
 from eci_stream.errors import InputError
 
@@ -44,12 +44,10 @@ class Comparison:
 
     def tracks(self) -> list[tuple[str, str | None]]:
         """Each row's series and horizon."""
-        return [
-            (series, None if horizon is None else str(horizon)) for _, _, series, _, _, horizon, *_ in self.forecasts
-        ]
+        return [(event.series, None if event.horizon is None else str(event.horizon)) for event in self.forecasts]
 
     def times(self) -> NDArray[np.datetime64]:
-        return np.array([time for _, _, _, time, *_ in self.forecasts], dtype="datetime64[ms]")
+        return np.array([event.time for event in self.forecasts], dtype="datetime64[ms]")
 
     def ranking(self, level: float) -> list[tuple[Backtest, Score]]:
         """The methods by Winkler score, best first."""
@@ -69,7 +67,7 @@ def compare(
         raise InputError("There are no events to compare the methods on.")
     events = without_repeats(events)
     # One table needs one set of levels and sides.
-    shape = policy.calibration_for(min(event[SERIES] for event in events))
+    shape = policy.calibration_for(min(event.series for event in events))
     policies = [_policy_for(contestant, policy, shape) for contestant in contestants]
     backtests = []
     for done, entry in enumerate(policies):
@@ -89,7 +87,7 @@ def compare(
         scored = labelled
 
     if tune:
-        errors = np.abs(joined.actual - [value for _, _, _, _, value, *_ in joined.forecasts])[scored]
+        errors = np.abs(joined.actual - [event.value for event in joined.forecasts])[scored]
         typical_error = float(np.median(errors[errors > 0])) if errors.any() else 1.0
         for index, contestant in enumerate(contestants):
             progress(len(contestants) + index)

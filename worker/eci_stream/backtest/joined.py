@@ -11,7 +11,7 @@ import numpy as np
 from eci_stream.calibration.columns import BOUNDS
 from eci_stream.calibration.compiler import Floats
 from eci_stream.engine.core import Engine
-from eci_stream.engine.events import FORECAST, KIND, Event
+from eci_stream.engine.events import FORECAST, Event
 from eci_stream.engine.policy import Policy
 
 _BATCH = 5000
@@ -29,13 +29,14 @@ class Joined:
 
 def identity(forecast: Event) -> tuple[object, ...]:
     """Equal for forecasts that the engine takes as the same one sent again."""
-    at, _, series, time, value, horizon, lower, upper, _, _ = forecast
-    return at, series, time, value, None if horizon is None else str(horizon), lower == lower and (lower, upper)
+    horizon = None if forecast.horizon is None else str(forecast.horizon)
+    band = None if math.isnan(forecast.lower) else (forecast.lower, forecast.upper)
+    return forecast.known_at, forecast.series, forecast.time, forecast.value, horizon, band
 
 
 def without_repeats(events: Sequence[Event]) -> list[Event]:
     seen: dict[tuple[object, ...], Event] = {}
-    return [event for event in events if event[KIND] != FORECAST or seen.setdefault(identity(event), event) is event]
+    return [event for event in events if event.kind != FORECAST or seen.setdefault(identity(event), event) is event]
 
 
 def run_joined(events: list[Event], policy: Policy) -> Joined:
@@ -53,7 +54,7 @@ def run_joined(events: list[Event], policy: Policy) -> Joined:
         refused = {id(event) for event, _, _ in output.refusals}
         intervals = iter(output.intervals)
         for event in batch:
-            if event[KIND] != FORECAST:
+            if event.kind != FORECAST:
                 continue
             if id(event) in refused:
                 results.extend([math.nan] * width)

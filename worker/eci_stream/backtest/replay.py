@@ -14,7 +14,7 @@ from eci_stream.backtest.result import Backtest, backtest_of
 from eci_stream.backtest.table import NO_TIME, Table, Times, table_of
 from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.spec import Calibration, calibration_or_default
-from eci_stream.engine.events import FORECAST, KIND, ORIGIN
+from eci_stream.engine.events import FORECAST
 from eci_stream.engine.policy import Policy
 from eci_stream.errors import InputError
 from eci_stream.files.schedule import Row, events_of
@@ -67,11 +67,11 @@ def _through_the_engine(table: Table, calibration: Calibration) -> Backtest:
     events = events_of(_rows(table))
     joined = run_joined(without_repeats(events), Policy(default=calibration))
     if joined.refusals:
-        event, _, message = min(joined.refusals, key=lambda refusal: refusal[0][ORIGIN])
-        raise InputError(f"Row {event[ORIGIN]}, {'forecast' if event[KIND] == FORECAST else 'actual'}: {message}")
+        event, _, message = min(joined.refusals, key=lambda refusal: refusal[0].origin)
+        raise InputError(f"Row {event.origin}, {'forecast' if event.kind == FORECAST else 'actual'}: {message}")
     position = {identity(event): index for index, event in enumerate(joined.forecasts)}
-    forecasts = [event for event in events if event[KIND] == FORECAST]
-    rows, sources = [event[ORIGIN] for event in forecasts], [position[identity(event)] for event in forecasts]
+    forecasts = [event for event in events if event.kind == FORECAST]
+    rows, sources = [event.origin for event in forecasts], [position[identity(event)] for event in forecasts]
     results, actual = np.full((len(table.time), joined.results.shape[1]), np.nan), table.actual.copy()
     results[rows], actual[rows] = joined.results[sources], joined.actual[sources]
     return backtest_of(calibration, results, actual)

@@ -19,8 +19,6 @@ if TYPE_CHECKING:
     from eci_stream.backtest.compare import Comparison
     from eci_stream.engine.events import Event
 
-_HORIZON = 5  # Its place in an event.
-
 
 @click.command("compare")
 @click.argument("file", type=Path)
@@ -65,7 +63,8 @@ def command(
         comparison = compare(events, settings.policy(), contestants, tune, progress)
 
     if comparison.refusals:
-        (*_, line), _, message = comparison.refusals[0]
+        event, _, message = comparison.refusals[0]
+        line = event.origin
         click.echo(f"Rejected events: {len(comparison.refusals):,}. The first, on line {line}: {message}", err=True)
     click.echo(json.dumps(_report(comparison, tune), indent=2) if as_json else _table(comparison, tune))
     if plot:
@@ -76,18 +75,18 @@ def command(
 
 
 def _selected(events: "list[Event]", glob: str | None, horizon: str | None) -> "list[Event]":
-    from eci_stream.engine.events import FORECAST, KIND, SERIES
+    from eci_stream.engine.events import FORECAST
 
     if glob is not None:
-        events = [event for event in events if fnmatchcase(event[SERIES], glob)]
+        events = [event for event in events if fnmatchcase(event.series, glob)]
         if not events:
             raise InputError(f"No series matches --only {glob!r}.")
     if horizon is not None:
-        found = {str(event[_HORIZON]) for event in events if event[_HORIZON] is not None}
+        found = {str(event.horizon) for event in events if event.horizon is not None}
         if horizon not in found:
             listed = printable(", ".join(sorted(found)[:20])) or "none"
             raise InputError(f"No forecast has --horizon {horizon!r}. The file's horizons: {listed}.")
-        events = [event for event in events if event[KIND] != FORECAST or str(event[_HORIZON]) == horizon]
+        events = [event for event in events if event.kind != FORECAST or str(event.horizon) == horizon]
     return events
 
 

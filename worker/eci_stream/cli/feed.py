@@ -32,8 +32,8 @@ def command(file: Path, speed: float | None, **flags: Any) -> None:
     events = read_events(file, options.or_zone(settings.tz))
     with progress_bar("Publishing", len(events)) as progress:
         feed(settings, events, speed, progress)
-    forecasts = sum(event[1] == FORECAST for event in events)
-    names = {event[2] for event in events}
+    forecasts = sum(event.kind == FORECAST for event in events)
+    names = {event.series for event in events}
     click.echo(
         f"Published {forecasts:,} forecasts to {settings.topics.forecasts} and {len(events) - forecasts:,} labels to "
         f"{settings.topics.labels}, for "

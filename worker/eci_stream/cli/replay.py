@@ -41,7 +41,7 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         if out and out.is_file() and source.is_file() and out.samefile(source):
             raise InputError(f"--out would overwrite the input {source}. Choose another name.")
     events = read_events(file, options.or_zone(settings.tz))
-    if not options.actual_col and not any(event[1] == FORECAST for event in events):
+    if not options.actual_col and not any(event.kind == FORECAST for event in events):
         raise InputError(f"There is no forecast in {file}. Name their column with --forecast-col.")
     gc.freeze()  # The events live to the end: spare the collector from going over them again and again.
     replay = Replay(settings.policy())
@@ -55,8 +55,8 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
 
     rejected = [
         {
-            "file": str(file if event[1] == FORECAST else options.actuals or file),
-            "line": event[-1],
+            "file": str(file if event.kind == FORECAST else options.actuals or file),
+            "line": event.origin,
             "reason": reason,
             "message": message,
         }

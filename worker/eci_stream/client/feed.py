@@ -26,7 +26,7 @@ def feed(
     with closing(Sender(settings)) as sender:
         started = monotonic()
         for sent, event in enumerate(events):
-            due = started + (event[0] - events[0][0]) / 1000 / speed if speed else started
+            due = started + (event.known_at - events[0].known_at) / 1000 / speed if speed else started
             early = due > monotonic()
             if progress and (early or sent % _REPORT_EVERY == 0):
                 progress(sent)

@@ -34,7 +34,7 @@ class Sender:
 
     def send(self, event: Event) -> None:
         """Queues an event. Raises if an earlier one turned out to have failed."""
-        kind, series = event[1], event[2]
+        kind, series = event.kind, event.series
         unconfirmed = self._unconfirmed
         if self._kind_in_flight.get(series, kind) != kind or len(unconfirmed) >= _MOST_UNCONFIRMED:
             self.flush()
@@ -75,14 +75,13 @@ def _time(time: int) -> str | int:
 
 
 def _encode(event: Event) -> bytes:
-    at, kind, series, time, value, horizon, lower, upper, dated, _ = event
-    record: dict[str, object] = {"series": series, "time": _time(time), "value": value}
-    if dated:
-        record["issued_at" if kind == FORECAST else "observed_at"] = _time(at)
-    if horizon is not None:
-        record["horizon"] = horizon
-    if not isnan(lower):
-        record["lower"] = lower
-    if not isnan(upper):
-        record["upper"] = upper
+    record: dict[str, object] = {"series": event.series, "time": _time(event.time), "value": event.value}
+    if event.dated:
+        record["issued_at" if event.kind == FORECAST else "observed_at"] = _time(event.known_at)
+    if event.horizon is not None:
+        record["horizon"] = event.horizon
+    if not isnan(event.lower):
+        record["lower"] = event.lower
+    if not isnan(event.upper):
+        record["upper"] = event.upper
     return orjson.dumps(record)

@@ -13,7 +13,6 @@ the entries. Keys:
 
 from collections import OrderedDict
 from collections.abc import Iterator
-from operator import itemgetter
 from struct import Struct
 from struct import error as StructError
 from typing import Final, TypeAlias
@@ -21,7 +20,7 @@ from typing import Final, TypeAlias
 import orjson
 
 from eci_stream.engine.core import Engine
-from eci_stream.engine.events import SERIES, Event
+from eci_stream.engine.events import Event, series_of
 from eci_stream.engine.journal import decode_entry, encode_entries
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.snapshot import dump_series, load_series
@@ -38,10 +37,11 @@ _PART_BYTES: Final = 512 * 1024
 # More means a larger log and a shorter replay.
 _SNAPSHOT_BYTES_PER_EVENT: Final = 256
 _SNAPSHOT_BYTES_PER_ENTRY: Final = 512
-_series_of: Final = itemgetter(SERIES)
 
 
 class Checkpoint:
+    """What the log holds of an engine, and so what the next batch has to write."""
+
     def __init__(self, engine: Engine, sequence: int = 0) -> None:
         self.engine = engine
         self.sequence = sequence  # of the last entry
@@ -107,14 +107,14 @@ class Checkpoint:
             raise ValueError(f"it holds {len(taken_at)} of its {head['snapshots']} snapshots")
         for sequence in range(self._oldest, self.sequence + 1):
             entry = decode_entry(log.pop(b"journal/%d" % sequence))
-            missed = [event for event in entry.events if taken_at.get(event[SERIES], 0) < sequence]
+            missed = [event for event in entry.events if taken_at.get(event.series, 0) < sequence]
             self.engine.catch_up(missed, entry.now, entry.policy)
             self._mark_stale(missed, sequence)
             yield
 
     def _mark_stale(self, events: list[Event], sequence: int) -> None:
         stale = self._stale
-        for name in dict.fromkeys(map(_series_of, events)):
+        for name in dict.fromkeys(map(series_of, events)):
             if name not in stale:
                 stale[name] = sequence
 

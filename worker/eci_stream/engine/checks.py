@@ -59,7 +59,8 @@ def check_band(lower: float, upper: float, limits: Limits) -> None:
 
 def check_event(event: Event, limits: Limits) -> None:
     """Check an event that did not come through the decoder."""
-    at, kind, series, time, value, horizon, lower, upper, _, _ = event
+    at, series, time, value, horizon = event.known_at, event.series, event.time, event.value, event.horizon
+    lower, upper = event.lower, event.upper
     if not (0 < len(series) <= limits.name_length and series.isprintable()):
         check_name("series", series, limits)
     if not abs(value) <= limits.magnitude:
@@ -69,7 +70,7 @@ def check_event(event: Event, limits: Limits) -> None:
     if lower == lower or upper == upper:
         check_band(lower, upper, limits)
     if not (EARLIEST <= time <= LATEST and EARLIEST <= at <= LATEST):
-        for field, instant in (("time", time), ("observed_at" if kind == LABEL else "issued_at", at)):
+        for field, instant in (("time", time), ("observed_at" if event.kind == LABEL else "issued_at", at)):
             try:
                 parse_time(instant)
             except TimeError as error:

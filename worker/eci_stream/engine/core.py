@@ -7,21 +7,23 @@ not depend on other series or on where batches are cut. Recovery and `eci verify
 from collections.abc import Callable, Iterable
 
 from eci_stream.calibration.spec import Calibration
-from eci_stream.engine.bank import Bank
 from eci_stream.engine.checks import Refused, check_event
-from eci_stream.engine.events import DROP, FORECAST, LABEL, SERIES, SWEEP, Event, upkeep_event
+from eci_stream.engine.events import DROP, FORECAST, LABEL, SWEEP, Event, forecast_event, upkeep_event
 from eci_stream.engine.join import Join
 from eci_stream.engine.journal import Entry
 from eci_stream.engine.output import Output, add_outcomes, describe_intervals
 from eci_stream.engine.policy import Policy
+from eci_stream.engine.pool import CalibratorPool
 from eci_stream.engine.series import Series
 
 
 class Engine:
+    """The series of one partition, and the policy that they are under."""
+
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
         self.series: dict[str, Series] = {}
-        self._banks: dict[Calibration, Bank] = {}
+        self._pools: dict[Calibration, CalibratorPool] = {}
 
     def apply(self, events: Iterable[Event], now: int = 0, *, decoded: bool = False) -> Output:
         """Apply events in the order given. `decoded` says that the decoder has checked them already."""
@@ -33,8 +35,8 @@ class Engine:
     def replay(self, entry: Entry, only: Callable[[str], bool] | None = None) -> Output:
         """Apply a journal entry again, for every series or for some."""
         if entry.fresh:
-            self.series, self._banks = {}, {}
-        events = entry.events if only is None else [event for event in entry.events if only(event[SERIES])]
+            self.series, self._pools = {}, {}
+        events = entry.events if only is None else [event for event in entry.events if only(event.series)]
         return _describe(self.catch_up(events, entry.now, entry.policy))
 
     def catch_up(self, events: list[Event], now: int, policy: Policy | None) -> Join:
@@ -60,12 +62,12 @@ class Engine:
         """Load the compiled code now, so that no batch has to wait for it."""
         for calibration in {self.policy.default, *(calibration for _, calibration in self.policy.rules)}:
             scratch = Engine(Policy(default=calibration))
-            scratch.apply([(0, FORECAST, "warm-up", 0, 1.0, None, 1.0, 1.0, True, None)])
+            scratch.apply([forecast_event("warm-up", 0, 1.0, 0)])
 
-    def bank_for(self, calibration: Calibration) -> Bank:
-        if calibration not in self._banks:
-            self._banks[calibration] = Bank(calibration)
-        return self._banks[calibration]
+    def pool_for(self, calibration: Calibration) -> CalibratorPool:
+        if calibration not in self._pools:
+            self._pools[calibration] = CalibratorPool(calibration)
+        return self._pools[calibration]
 
     def _checked(self, events: Iterable[Event], output: Output) -> Iterable[Event]:
         for event in events:
@@ -82,10 +84,10 @@ class Engine:
         find, on_forecast, on_label = self.series.get, join.forecast, join.label
         for event in events:
             try:
-                series = find(event[2])
+                series = find(event.series)
                 if series is None or series.policy is not policy:
                     series = self._prepare(event, join, most_series)
-                kind = event[1]
+                kind = event.kind
                 if kind == FORECAST:
                     series.active_at = now
                     on_forecast(series, event)
@@ -100,13 +102,13 @@ class Engine:
                     series.scattered = True
             except Refused as refusal:
                 output.refusals.append((event, refusal.reason, str(refusal)))
-        for bank in self._banks.values():
-            bank.run()
+        for pool in self._pools.values():
+            pool.run()
         return join
 
     def _prepare(self, event: Event, join: Join, most_series: int | None) -> Series:
         """Create the event's series, or bring it under the current policy."""
-        name = event[SERIES]
+        name = event.series
         series = self.series.get(name)
         if series is None and most_series is not None and len(self.series) >= most_series:
             join.output.unjournaled.append(event)
@@ -115,11 +117,11 @@ class Engine:
                 f'"series" is new, and its partition holds {len(self.series)} already; '
                 "set idle_expiry_days or raise limits.series_per_partition.",
             )
-        bank = self.bank_for(self.policy.calibration_for(name))
+        pool = self.pool_for(self.policy.calibration_for(name))
         if series is None:
-            series = self.series[name] = Series(name, bank, join.now)
-        elif series.bank is not bank:
-            series.recalibrate(bank)
+            series = self.series[name] = Series(name, pool, join.now)
+        elif series.pool is not pool:
+            series.recalibrate(pool)
         series.policy = self.policy
         series.settled_room = 0
         return series
@@ -127,5 +129,5 @@ class Engine:
 
 def _describe(join: Join) -> Output:
     join.output.interval_structs = describe_intervals(join.issued)
-    add_outcomes(join.output, join.verdicts)
+    add_outcomes(join.output, join.settlements)
     return join.output

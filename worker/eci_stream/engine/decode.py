@@ -70,7 +70,7 @@ class Decoder:
         horizon, lower, upper = self._forecast_options(body) if self._kind == FORECAST else (None, nan, nan)
         if len(body) > 3 + (given is not None) + (horizon is not None):
             self._check_depth(body)
-        return (at, self._kind, series, time, value, horizon, lower, upper, given is not None, origin)
+        return Event(at, self._kind, series, time, value, horizon, lower, upper, given is not None, origin)
 
     def parse_all(self, raws: list[Any]) -> list[Any] | None:
         """The JSON of many records, or None if any of them needs `parse`."""
@@ -136,7 +136,7 @@ class Decoder:
         if not dated:
             columns[self._at_field], types[self._at_field] = list(timestamps), {int}
         at, time, kind = times(self._at_field), times("time"), repeat(self._kind)
-        return list(zip(at, kind, names, time, numbers("value"), horizons, lower, upper, repeat(dated), origins))
+        return list(map(Event, at, kind, names, time, numbers("value"), horizons, lower, upper, repeat(dated), origins))
 
     def _horizon(self, given: Any) -> Horizon:
         if given is None:

@@ -1,4 +1,4 @@
-"""The join rules, for one batch. Calibration steps are queued on the banks, and run when the batch ends."""
+"""The join rules, for one batch. Calibration steps are queued on the pools, and run when the batch ends."""
 
 from math import nan
 from struct import Struct
@@ -9,12 +9,12 @@ from xxhash import xxh3_128_digest
 
 from eci_stream.calibration.kernel import ISSUE, LEARN
 from eci_stream.engine import expiry
-from eci_stream.engine.bank import pack_step
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.events import Event
-from eci_stream.engine.output import LabelOutcome, Output, Verdict, describe_label
+from eci_stream.engine.output import LabelOutcome, Output, Settlement, describe_label
 from eci_stream.engine.policy import Policy
-from eci_stream.engine.series import NEVER, NO_TICKET, REVISION, EarlyLabel, Forecast, Series, Waiting
+from eci_stream.engine.pool import pack_step
+from eci_stream.engine.series import NEVER, NO_TICKET, REVISION, EarlyLabel, IssuedForecast, Series, Waiting
 from eci_stream.engine.times import format_time
 
 # A forecast's id is the hash of these bytes, so they can never change.
@@ -23,19 +23,22 @@ _pack_without_band: Final = Struct("<qqd17x").pack
 
 
 class Join:
+    """What one batch has issued and settled so far."""
+
     def __init__(self, policy: Policy, now: int) -> None:
         self.now = now
         self.output = Output()
-        self.issued: list[Forecast] = []
-        self.verdicts: list[Verdict | LabelOutcome] = []
+        self.issued: list[IssuedForecast] = []
+        self.settlements: list[Settlement | LabelOutcome] = []
         self._limits = policy.limits
         self._most_waiting = policy.limits.waiting_per_series
         self._wait = policy.label_wait_ms
 
     def forecast(self, series: Series, event: Event) -> None:
-        at, _, _, time, value, horizon, lower, upper, dated, _ = event
-        name, bank = series.name, series.bank
-        stamp = at if dated else NEVER
+        at, time, value, horizon = event.known_at, event.time, event.value, event.horizon
+        lower, upper = event.lower, event.upper
+        name, pool = series.name, series.pool
+        stamp = at if event.dated else NEVER
         if lower == lower:
             identity = _pack_with_band(time, stamp, value + 0.0, True, lower + 0.0, upper + 0.0)
         else:
@@ -63,17 +66,19 @@ class Join:
                 settled = _labelled(settled)
         if series.waiting_count >= self._most_waiting and settled is None and time not in series.early:
             raise self._too_many_waiting()
-        if bank.calibration.log:
+        if pool.calibration.log:
             _check_positive(series, value, lower, upper)
-        track = series.tracks.get(key)
-        if track is None:
-            track = self._add_track(series, key)
+        horizon_index = series.horizons.get(key)
+        if horizon_index is None:
+            horizon_index = self._add_horizon(series, key)
 
-        free = bank.tickets.free
-        ticket = free.pop() if free else bank.tickets.take()
-        forecast = Forecast(digest, name, time, horizon, at, value, self.now, track, ticket, bank.calibration)
-        bank.steps.append(pack_step(ISSUE, series.rows[track], ticket, time, value, lower, upper))
-        bank.issuing.append(forecast)
+        free = pool.tickets.free
+        ticket = free.pop() if free else pool.tickets.take()
+        forecast = IssuedForecast(
+            digest, name, time, horizon, at, value, self.now, horizon_index, ticket, pool.calibration
+        )
+        pool.steps.append(pack_step(ISSUE, series.rows[horizon_index], ticket, time, value, lower, upper))
+        pool.issuing.append(forecast)
         self.issued.append(forecast)
 
         if waiting is not None:
@@ -92,19 +97,19 @@ class Join:
             self.output.expired_labels += expiry.labels_passed_by(series, time, at, self._wait)
 
     def label(self, series: Series, event: Event) -> None:
-        at, _, _, time, actual, _, _, _, dated, _ = event
+        at, time, actual, dated = event.known_at, event.time, event.value, event.dated
         waiting = series.waiting.pop(time, None)
         if waiting is not None:
             series.waiting_count -= len(waiting)
-            latest = _latest_per_track(waiting) if len(waiting) > 1 else None
+            latest = _latest_per_horizon(waiting) if len(waiting) > 1 else None
             for forecast in waiting.values():
-                superseded = latest is not None and latest[forecast.track] is not forecast
+                superseded = latest is not None and latest[forecast.horizon_index] is not forecast
                 self._settle(series, forecast, actual, at, False, superseded)
         elif time in series.early:
             self._hold(series, time, actual, at, dated)
             return
         elif time <= series.newest_settled and time in series.forgotten:
-            self.verdicts.append(describe_label("late_label", series.name, time, actual, at))
+            self.settlements.append(describe_label("late_label", series.name, time, actual, at))
             return
         elif time <= series.newest_settled and (settled := series.settled_at(time)) is not None:
             self._revise(series, settled, time, actual, at, dated)
@@ -127,45 +132,45 @@ class Join:
     def drop(self, series: Series) -> None:
         self.output.expired_labels += sum(len(label.values) for label in series.early.values())
         self.give_up(series, list(series.waiting))
-        series.bank.retired += series.rows
+        series.pool.retired += series.rows
 
     def give_up(self, series: Series, times: list[int]) -> None:
         for time in times:
             waiting = series.waiting.pop(time)
             series.waiting_count -= len(waiting)
             self.output.expired_forecasts += len(waiting)
-            latest = _latest_per_track(waiting)
+            latest = _latest_per_horizon(waiting)
             for forecast in waiting.values():
                 if forecast.ticket != NO_TICKET:
-                    series.bank.tickets.free.append(forecast.ticket)
-                self.verdicts.append((forecast, None, 0, False, latest[forecast.track] is not forecast))
-                series.remember(time, nan, 0, forecast.digest, forecast.track)
+                    series.pool.tickets.free.append(forecast.ticket)
+                self.settlements.append((forecast, None, 0, False, latest[forecast.horizon_index] is not forecast))
+                series.remember(time, nan, 0, forecast.digest, forecast.horizon_index)
 
     def _settle(
         self,
         series: Series,
-        forecast: Forecast,
+        forecast: IssuedForecast,
         actual: float,
         observed_at: int,
         issued_after_label: bool,
         superseded: bool,
         learn: bool = True,
     ) -> None:
-        bank, ticket, time = series.bank, forecast.ticket, forecast.time
+        pool, ticket, time = series.pool, forecast.ticket, forecast.time
         if ticket != NO_TICKET:
-            if learn and not superseded and (actual > 0 or bank.calibration.admits(actual)):
-                bank.steps.append(pack_step(LEARN, series.rows[forecast.track], ticket, time, actual, nan, nan))
-            bank.tickets.free.append(ticket)  # steps run in order, so a later step of this batch may reuse it
-        self.verdicts.append((forecast, actual, observed_at, issued_after_label, superseded))
-        series.remember(time, actual, observed_at, forecast.digest, forecast.track)
+            if learn and not superseded and (actual > 0 or pool.calibration.admits(actual)):
+                pool.steps.append(pack_step(LEARN, series.rows[forecast.horizon_index], ticket, time, actual, nan, nan))
+            pool.tickets.free.append(ticket)  # steps run in order, so a later step of this batch may reuse it
+        self.settlements.append((forecast, actual, observed_at, issued_after_label, superseded))
+        series.remember(time, actual, observed_at, forecast.digest, forecast.horizon_index)
 
-    def _settle_again(self, series: Series, forecast: Forecast, settled: NDArray[Any]) -> None:
+    def _settle_again(self, series: Series, forecast: IssuedForecast, settled: NDArray[Any]) -> None:
         """Another horizon, or a new forecast, for a time whose label has been used."""
         first = settled[0]
-        learn = forecast.track not in settled["track"]
+        learn = forecast.horizon_index not in settled["horizon_index"]
         self._settle(series, forecast, float(first["actual"]), int(first["observed_at"]), True, False, learn)
 
-    def _settle_early(self, series: Series, forecast: Forecast) -> None:
+    def _settle_early(self, series: Series, forecast: IssuedForecast) -> None:
         time = forecast.time
         values = series.early.pop(time).values
         series.waiting_count -= len(values)
@@ -194,7 +199,7 @@ class Join:
         if _labelled(settled) is None:
             self._add_revision(series, time, actual, at, "late_label")
             return
-        revisions = settled[settled["track"] == REVISION]
+        revisions = settled[settled["horizon_index"] == REVISION]
         current = (revisions if len(revisions) else settled)[-1]["actual"]
         same_value = settled[settled["actual"] == actual]
         # Going back to an earlier value takes a new observed_at; without one it is a redelivery.
@@ -204,19 +209,19 @@ class Join:
             self._add_revision(series, time, actual, at)
 
     def _add_revision(self, series: Series, time: int, actual: float, at: int, kind: str = "revision") -> None:
-        self.verdicts.append(describe_label(kind, series.name, time, actual, at))
+        self.settlements.append(describe_label(kind, series.name, time, actual, at))
         series.remember(time, actual, at, b"", REVISION)
 
-    def _add_track(self, series: Series, key: str) -> int:
-        if len(series.tracks) >= self._limits.horizons_per_series:
+    def _add_horizon(self, series: Series, key: str) -> int:
+        if len(series.horizons) >= self._limits.horizons_per_series:
             raise Refused(
                 "too_many_horizons",
-                f'"horizon" is new, and the series has {len(series.tracks)} already; '
+                f'"horizon" is new, and the series has {len(series.horizons)} already; '
                 "reuse one or raise limits.horizons_per_series.",
             )
-        track = series.tracks[key] = len(series.rows)
-        series.rows.append(series.bank.states.take_filled(0.0))
-        return track
+        horizon_index = series.horizons[key] = len(series.rows)
+        series.rows.append(series.pool.states.take_filled(0.0))
+        return horizon_index
 
     def _too_many_waiting(self) -> Refused:
         return Refused(
@@ -226,12 +231,12 @@ class Join:
         )
 
 
-def _latest_per_track(waiting: Waiting) -> dict[int, Forecast]:
-    latest: dict[int, Forecast] = {}
+def _latest_per_horizon(waiting: Waiting) -> dict[int, IssuedForecast]:
+    latest: dict[int, IssuedForecast] = {}
     for forecast in waiting.values():
-        rival = latest.get(forecast.track)
+        rival = latest.get(forecast.horizon_index)
         if rival is None or forecast.issued_at >= rival.issued_at:
-            latest[forecast.track] = forecast
+            latest[forecast.horizon_index] = forecast
     return latest
 
 
@@ -242,7 +247,7 @@ def _labelled(settled: NDArray[Any]) -> NDArray[Any] | None:
 
 
 def _check_positive(series: Series, value: float, lower: float, upper: float) -> None:
-    calibration = series.bank.calibration
+    calibration = series.pool.calibration
     numbers = {"value": value, "lower": lower, "upper": upper} if calibration.band else {"value": value}
     for field, number in numbers.items():
         if number == number and not calibration.admits(number):

@@ -1,11 +1,11 @@
 """The journal: each batch's events in the order they were applied, as JSON with one array per field."""
 
 from dataclasses import dataclass
-from itertools import repeat
 from math import nan
 from typing import Any, Final
 
 import orjson
+from msgspec.structs import astuple
 
 from eci_stream.engine.events import DROP, FORECAST, LABEL, SCATTER, SWEEP, Event
 from eci_stream.engine.policy import Policy
@@ -16,6 +16,7 @@ LARGEST_ENTRY_BYTES: Final = 512 * 1024
 
 _WHAT: Final = "journal entry"
 _NONE: Final = type(None)
+# In the order of an event's fields.
 _COLUMNS: Final[dict[str, set[type]]] = {
     "at": {int},
     "kind": {int},
@@ -32,6 +33,8 @@ _EVENTS_PER_ENTRY: Final = 4096
 
 @dataclass(frozen=True)
 class Entry:
+    """Some of a batch's events, and the wall clock at which they were applied."""
+
     sequence: int
     now: int
     policy: Policy | None  # given where it differs from the entry before
@@ -52,7 +55,7 @@ def encode_entries(
         if fresh and not entries:
             entry["fresh"] = True
         # The last column, the origin, has no name and is left out.
-        entry.update(zip(_COLUMNS, zip(*events[start : start + size], strict=True), strict=False))
+        entry.update(zip(_COLUMNS, zip(*map(astuple, events[start : start + size]), strict=True), strict=False))
         encoded = orjson.dumps(entry)
         if len(encoded) > LARGEST_ENTRY_BYTES and size > 1:
             size //= 2
@@ -76,7 +79,7 @@ def decode_entry(value: bytes) -> Entry:
             raise ValueError("its sequence or time is malformed")
         for name in ("lower", "upper"):
             entry[name] = [nan if end is None else end for end in entry[name]]
-        events: list[Any] = list(zip(*(entry[name] for name in _COLUMNS), repeat(None), strict=False))
+        events = list(map(Event, *(entry[name] for name in _COLUMNS)))
         policy = Policy.from_dict(entry["policy"]) if "policy" in entry else None
         return Entry(entry["sequence"], entry["now"], policy, events, entry.get("fresh") is True)
     except (ValueError, KeyError, TypeError, AttributeError) as error:

@@ -7,7 +7,7 @@ from typing import Any, Final, TypeAlias
 import msgspec
 
 from eci_stream.engine.events import Event, Horizon
-from eci_stream.engine.series import Forecast
+from eci_stream.engine.series import IssuedForecast
 from eci_stream.engine.times import TIME_TEXTS
 
 VERSION: Final = 1
@@ -66,7 +66,7 @@ class LabelOutcome(msgspec.Struct, gc=False):
 
 
 # (forecast, actual, observed_at, issued_after_label, superseded); the actual is None if no label came.
-Verdict: TypeAlias = tuple[Forecast, float | None, int, bool, bool]
+Settlement: TypeAlias = tuple[IssuedForecast, float | None, int, bool, bool]
 
 
 @dataclass
@@ -91,7 +91,7 @@ class Output:
         return list(msgspec.to_builtins(self.outcome_structs))
 
 
-def describe_intervals(forecasts: list[Forecast]) -> list[Interval]:
+def describe_intervals(forecasts: list[IssuedForecast]) -> list[Interval]:
     intervals = []
     for forecast in forecasts:
         calibration, result = forecast.calibration, forecast.result
@@ -117,15 +117,15 @@ def describe_intervals(forecasts: list[Forecast]) -> list[Interval]:
     return intervals
 
 
-def add_outcomes(output: Output, verdicts: list[Verdict | LabelOutcome]) -> None:
+def add_outcomes(output: Output, settlements: list[Settlement | LabelOutcome]) -> None:
     """Judge each forecast against the bounds that were published for it."""
     outcomes = output.outcome_structs
     judged = misses = 0
-    for verdict in verdicts:
-        if not isinstance(verdict, tuple):
-            outcomes.append(verdict)
+    for settlement in settlements:
+        if not isinstance(settlement, tuple):
+            outcomes.append(settlement)
             continue
-        forecast, actual, observed_at, issued_after_label, superseded = verdict
+        forecast, actual, observed_at, issued_after_label, superseded = settlement
         calibration, result = forecast.calibration, forecast.result
         calibrated = result[1]
         bands, column = [], 2

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eci_stream.calibration.spec import Calibration
-from eci_stream.engine.bank import Bank
 from eci_stream.engine.events import Horizon
 from eci_stream.engine.policy import Policy
+from eci_stream.engine.pool import CalibratorPool
 from eci_stream.engine.time_set import TimeSet
 
 NEVER: Final = 2**62
 NO_TICKET: Final = -1
 
-# One row per settled forecast, and one with the track REVISION per revised label.
+# One row per settled forecast, and one with the horizon_index REVISION per revised label.
 SETTLED_ROW: Final = np.dtype(
-    [("time", "<i8"), ("actual", "<f8"), ("observed_at", "<i8"), ("digest", "<u4"), ("track", "<u2")]
+    [("time", "<i8"), ("actual", "<f8"), ("observed_at", "<i8"), ("digest", "<u4"), ("horizon_index", "<u2")]
 )
 REVISION: Final = 0xFFFF
 _ROW_BYTES: Final = SETTLED_ROW.itemsize
@@ -32,8 +32,8 @@ _SCATTERED_HOLD_MS: Final = 300_000
 _SCATTERED_BYTES: Final = 32_768 * _ROW_BYTES
 
 
-class Forecast(msgspec.Struct, gc=False):
-    """A forecast whose interval is published."""
+class IssuedForecast(msgspec.Struct, gc=False):
+    """A forecast whose interval is published, and all that is needed to judge it and learn from it."""
 
     digest: bytes
     series: str
@@ -42,10 +42,10 @@ class Forecast(msgspec.Struct, gc=False):
     issued_at: int
     value: float
     arrived: int
-    track: int
-    ticket: int
+    horizon_index: int
+    ticket: int  # its row of pool.tickets
     calibration: Calibration
-    result: Any = None  # [labels_seen, calibrated, lower, upper, ...] once the bank has run; None is unbounded
+    result: Any = None  # [labels_seen, calibrated, lower, upper, ...] once the pool has run; None is unbounded
 
 
 @dataclass(slots=True)
@@ -57,17 +57,19 @@ class EarlyLabel:
     values: dict[tuple[float, int | None], int]  # (value, observed_at if dated) -> observed_at, in order of arrival
 
 
-Waiting: TypeAlias = dict[bytes, Forecast]
+Waiting: TypeAlias = dict[bytes, IssuedForecast]
 
 
 class Series:
+    """A calibrator for each horizon, the events that wait for their other half, and the times settled lately."""
+
     __slots__ = (
         "active_at",
-        "bank",
         "early",
         "early_due",
         "forecast_clock",
         "forgotten",
+        "horizons",
         "label_clock",
         "last_early_time",
         "marked_at",
@@ -76,25 +78,25 @@ class Series:
         "name_tag",
         "newest_settled",
         "policy",
+        "pool",
         "rows",
         "scattered",
         "settled",
         "settled_room",
         "settled_size",
-        "tracks",
         "waiting",
         "waiting_count",
         "waiting_due",
         "wall_due",
     )
 
-    def __init__(self, name: str, bank: Bank, now: int) -> None:
+    def __init__(self, name: str, pool: CalibratorPool, now: int) -> None:
         self.name = name
         self.name_tag = name.encode() + b"\0"  # its part of a forecast's id
-        self.bank = bank
-        self.policy: Policy | None = None  # the policy that `bank` was last checked against
-        self.tracks: dict[str, int] = {}  # horizon -> index into `rows`
-        self.rows: list[int] = []  # each horizon's row of bank.states
+        self.pool = pool
+        self.policy: Policy | None = None  # the policy that `pool` was last checked against
+        self.horizons: dict[str, int] = {}  # horizon -> index into `rows`
+        self.rows: list[int] = []  # each horizon's row of pool.states
         self.waiting: dict[int, Waiting] = {}
         self.early: dict[int, EarlyLabel] = {}
         self.waiting_count = 0  # forecasts and labels
@@ -124,12 +126,12 @@ class Series:
         found: NDArray[Any] = rows[rows["time"] == time]
         return found if len(found) else None
 
-    def remember(self, time: int, actual: float, observed_at: int, digest: bytes, track: int) -> None:
+    def remember(self, time: int, actual: float, observed_at: int, digest: bytes, horizon_index: int) -> None:
         if time > self.newest_settled:
             self.newest_settled = time
         if self.settled_size >= self.settled_room:
             self._make_room()
-        _pack_row(self.settled, self.settled_size, time, actual, observed_at, digest, track)
+        _pack_row(self.settled, self.settled_size, time, actual, observed_at, digest, horizon_index)
         self.settled_size += _ROW_BYTES
 
     def _make_room(self) -> None:
@@ -160,14 +162,14 @@ class Series:
         self.marked_bytes = max(self.marked_bytes - cut, 0)
         return cut
 
-    def recalibrate(self, bank: Bank) -> None:
+    def recalibrate(self, pool: CalibratorPool) -> None:
         """Move to another calibration. Unless it can use the old state, learning starts afresh."""
-        old, self.bank = self.bank, bank
-        keep = bank.calibration.keeps_state_of(old.calibration)
+        old, self.pool = self.pool, pool
+        keep = pool.calibration.keeps_state_of(old.calibration)
         old.retired += self.rows
-        self.rows = [bank.states.take_filled(old.states.matrix[row] if keep else 0.0) for row in self.rows]
+        self.rows = [pool.states.take_filled(old.states.matrix[row] if keep else 0.0) for row in self.rows]
         for waiting in self.waiting.values():
             for forecast in waiting.values():
                 if (ticket := forecast.ticket) != NO_TICKET:
-                    forecast.ticket = bank.tickets.take_filled(old.tickets.matrix[ticket]) if keep else NO_TICKET
+                    forecast.ticket = pool.tickets.take_filled(old.tickets.matrix[ticket]) if keep else NO_TICKET
                     old.tickets.free.append(ticket)

@@ -14,7 +14,7 @@ from xxhash import xxh3_64_digest
 
 from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.core import Engine
-from eci_stream.engine.series import NO_TICKET, SETTLED_ROW, EarlyLabel, Forecast, Series
+from eci_stream.engine.series import NO_TICKET, SETTLED_ROW, EarlyLabel, IssuedForecast, Series
 from eci_stream.engine.stored import check_version, damaged
 from eci_stream.engine.time_set import TimeSet
 
@@ -39,8 +39,8 @@ _scalars_of: Final = attrgetter(*_SCALARS)
 
 def dump_series(engine: Engine, name: str) -> bytes:
     series = engine.series[name]
-    bank = series.bank
-    calibrations = [bank.calibration]  # forecasts from before a change of settings keep their own
+    pool = series.pool
+    calibrations = [pool.calibration]  # forecasts from before a change of settings keep their own
     forecasts, tickets = [], []
     for waiting in series.waiting.values():
         for forecast in waiting.values():
@@ -57,7 +57,7 @@ def dump_series(engine: Engine, name: str) -> bytes:
                     forecast.issued_at,
                     forecast.value,
                     forecast.arrived,
-                    forecast.track,
+                    forecast.horizon_index,
                     has_ticket,
                     calibrations.index(forecast.calibration),
                     forecast.result,
@@ -65,8 +65,10 @@ def dump_series(engine: Engine, name: str) -> bytes:
             )
     early = [(time, label.arrived, label.observed_at, [*label.values.items()]) for time, label in series.early.items()]
     texts = [_calibration_text(calibration) for calibration in calibrations]
-    head = orjson.dumps([name, texts, [*series.tracks], _scalars_of(series), forecasts, early, series.forgotten.dump()])
-    states, held = bank.states.matrix.take(series.rows, 0), bank.tickets.matrix.take(tickets, 0)
+    head = orjson.dumps(
+        [name, texts, [*series.horizons], _scalars_of(series), forecasts, early, series.forgotten.dump()]
+    )
+    states, held = pool.states.matrix.take(series.rows, 0), pool.tickets.matrix.take(tickets, 0)
     settled = series.settled[: series.settled_size]
     body = b"".join((len(head).to_bytes(4, "little"), head, states.tobytes(), held.tobytes(), settled))
     return bytes([VERSION]) + xxh3_64_digest(body) + body
@@ -87,10 +89,10 @@ def load_series(engine: Engine, blob: bytes) -> None:
 
 def _read(engine: Engine, body: bytes) -> Series:
     position = 4 + int.from_bytes(body[:4], "little")
-    name, texts, tracks, scalars, forecasts, early, forgotten = orjson.loads(body[4:position])
-    banks = [engine.bank_for(_calibration_from(text)) for text in texts]
-    bank = banks[0]
-    series = Series(name, bank, 0)
+    name, texts, horizons, scalars, forecasts, early, forgotten = orjson.loads(body[4:position])
+    pools = [engine.pool_for(_calibration_from(text)) for text in texts]
+    pool = pools[0]
+    series = Series(name, pool, 0)
     for field, value in zip(_SCALARS, scalars, strict=True):
         setattr(series, field, value)
 
@@ -99,14 +101,24 @@ def _read(engine: Engine, body: bytes) -> Series:
         position += 8 * width
         return np.frombuffer(body, "<f8", width, position - 8 * width)
 
-    for key in tracks:
-        series.tracks[key] = len(series.rows)
-        series.rows.append(bank.states.take_filled(next_row(bank.states.matrix.shape[1])))
-    for hexed, time, horizon, issued_at, value, arrived, track, has_ticket, which, result in forecasts:
+    for key in horizons:
+        series.horizons[key] = len(series.rows)
+        series.rows.append(pool.states.take_filled(next_row(pool.states.matrix.shape[1])))
+    for hexed, time, horizon, issued_at, value, arrived, horizon_index, has_ticket, which, result in forecasts:
         digest = bytes.fromhex(hexed)
-        ticket = bank.tickets.take_filled(next_row(bank.tickets.matrix.shape[1])) if has_ticket else NO_TICKET
-        series.waiting.setdefault(time, {})[digest] = Forecast(
-            digest, name, time, horizon, issued_at, value, arrived, track, ticket, banks[which].calibration, result
+        ticket = pool.tickets.take_filled(next_row(pool.tickets.matrix.shape[1])) if has_ticket else NO_TICKET
+        series.waiting.setdefault(time, {})[digest] = IssuedForecast(
+            digest,
+            name,
+            time,
+            horizon,
+            issued_at,
+            value,
+            arrived,
+            horizon_index,
+            ticket,
+            pools[which].calibration,
+            result,
         )
     for time, arrived, observed_at, values in early:
         series.early[time] = EarlyLabel(arrived, observed_at, {(value, stamp): at for (value, stamp), at in values})

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
 from math import inf, isnan
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 from eci_stream.engine.events import Event, forecast_event, label_event
@@ -48,8 +48,8 @@ def events_of(rows: Iterable[Row]) -> list[Event]:
         if issued_at is None:
             issued_at = clocks[series].just_after_previous(time)
         events.append(forecast_event(series, time, value, issued_at, horizon, lower, upper, origin=line))
-    # Ties on (at, kind) go by series and time, so that the order of the rows changes nothing.
-    events.sort(key=itemgetter(0, 1, 2, 3))
+    # Ties on the instant and the kind go by series and time, so that the order of the rows changes nothing.
+    events.sort(key=attrgetter("known_at", "kind", "series", "time"))
     return events
 
 

@@ -42,7 +42,7 @@ class Demo:
         """Publishes the events, starts the worker, and returns once Postgres holds every outcome."""
         # No worker runs yet, so each topic can be filled in one go. The worker merges them by event time.
         for kind, noun in ((FORECAST, "forecasts"), (LABEL, "labels")):
-            of_kind = [event for event in events if event[1] == kind]
+            of_kind = [event for event in events if event.kind == kind]
             self._report(f"Publishing {len(of_kind):,} {noun}")
             with progress_bar("Publishing", len(of_kind)) as progress:
                 feed(self.settings, of_kind, progress=progress)

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 from itertools import chain, groupby, islice
-from operator import itemgetter
 from typing import NamedTuple
 
-from eci_stream.engine.events import Event
+from eci_stream.engine.events import Event, known_at_of
 from eci_stream.local.simulation import HISTORY_STEPS, simulated_grid
 
 _LIVE_SHARE_OF_A_FILE = 0.2
@@ -28,6 +27,6 @@ def file_feed(name: str, events: list[Event], live: bool) -> Feed:
     """For a live demo, the end of the file is held back so that there is something to watch."""
     if not live:
         return Feed(name, events, iter(()))
-    moments = [list(moment) for _, moment in groupby(events, itemgetter(0))]
+    moments = [list(moment) for _, moment in groupby(events, known_at_of)]
     cut = len(moments) - min(int(len(moments) * _LIVE_SHARE_OF_A_FILE), _MOST_LIVE_MOMENTS)
     return Feed(name, list(chain.from_iterable(moments[:cut])), iter(moments[cut:]))

@@ -1,9 +1,9 @@
 """A simulated half-hourly grid, with a forecaster that is wrong in a different way on each series."""
 
-import heapq
 import itertools
 import math
 import random
+from collections import deque
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 
@@ -27,17 +27,17 @@ def simulated_grid() -> Iterator[list[Event]]:
     Forecasts are made an hour ahead, and an actual is known at the end of its half hour.
     """
     models = {name: model(random.Random(name)) for name, model in _MODELS.items()}
-    labels: list[Event] = []
+    labels: deque[Event] = deque()
     for step in itertools.count():
         time = _START_MS + step * STEP_MS
         now = time - _LEAD_MS
         events = []
-        while labels and labels[0][0] <= now:
-            events.append(heapq.heappop(labels))
+        while labels and labels[0].known_at <= now:
+            events.append(labels.popleft())
         for name, model in models.items():
             forecast, actual = next(model)
             events.append(forecast_event(name, time, round(forecast, 2), now))
-            heapq.heappush(labels, label_event(name, time, round(actual, 2), time + STEP_MS))
+            labels.append(label_event(name, time, round(actual, 2), time + STEP_MS))
         yield events
 
 

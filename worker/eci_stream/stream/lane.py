@@ -10,7 +10,7 @@ from aiokafka import TopicPartition
 
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.decode import Decoder
-from eci_stream.engine.events import ORIGIN, Event
+from eci_stream.engine.events import Event
 from eci_stream.engine.policy import Limits
 from eci_stream.kafka.fetch import Cursor
 from eci_stream.kafka.raw import Record
@@ -94,7 +94,7 @@ class Lane:
         del self.events[:count]
         self._confirmed -= count
         if self.events:
-            self.position = position_of(self.events[0][ORIGIN])
+            self.position = position_of(self.events[0].origin)
         else:
             records = self.cursor.records
             self.position = max(self.position, (records[0].offset if records else self.cursor.offset, 0))

@@ -7,9 +7,10 @@ from typing import Any, Final, NamedTuple, TypeAlias
 
 import orjson
 from aiokafka import TopicPartition
+from msgspec.structs import astuple
 
 from eci_stream.engine.checks import Refused, check_event
-from eci_stream.engine.events import FORECAST, LABEL, ORIGIN, Event
+from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.engine.stored import check_version
 from eci_stream.engine.times import EARLIEST, LATEST, format_time
@@ -89,7 +90,7 @@ def encode_rejection(source: dict[str, Any], reason: str, message: str) -> bytes
 
 
 def encode_reroute(event: Event, source: dict[str, Any]) -> bytes:
-    return orjson.dumps({"v": VERSION, "event": event[:ORIGIN], "source": source})
+    return orjson.dumps({"v": VERSION, "event": astuple(event)[:-1], "source": source})
 
 
 def decode_reroute(record: Record, limits: Limits) -> Event:
@@ -101,7 +102,7 @@ def decode_reroute(record: Record, limits: Limits) -> Event:
             raise TypeError
         lower, upper = (nan, nan) if lower is None else (float(lower), float(upper))
         origin = Rerouted(record, dict(body["source"]))
-        event = (int(at), int(kind), series, int(time), float(value), horizon, lower, upper, bool(dated), origin)
+        event = Event(int(at), int(kind), series, int(time), float(value), horizon, lower, upper, bool(dated), origin)
     except (ValueError, KeyError, TypeError):
         raise Refused(
             "malformed_json", "The record is on a topic that only the worker writes; send it to an input topic."

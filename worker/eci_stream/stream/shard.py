@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Set
 from dataclasses import dataclass, field
-from operator import itemgetter
 from typing import Final
 
 from aiokafka import TopicPartition
@@ -11,7 +10,7 @@ from aiokafka.structs import OffsetAndMetadata
 
 from eci_stream.engine.checkpoint import Checkpoint
 from eci_stream.engine.decode import Decoder
-from eci_stream.engine.events import FORECAST, KIND, LABEL, ORIGIN, SCATTER, SERIES, Event, upkeep_event
+from eci_stream.engine.events import FORECAST, LABEL, SCATTER, Event, series_of, upkeep_event
 from eci_stream.engine.expiry import SCANS_PER_WAIT
 from eci_stream.engine.merge import merge
 from eci_stream.engine.output import Output
@@ -25,7 +24,6 @@ from eci_stream.stream.progress import PROGRESS_KEY, SOURCES, Progress, offset_n
 _SLICE_EVENTS: Final = 1024
 _UPKEEP_MS: Final = 60_000
 _UPKEEP_SERIES: Final = 1000
-_series_of: Final = itemgetter(SERIES)
 
 
 @dataclass
@@ -92,7 +90,7 @@ class Shard:
         known = self.engine.series
         homes = {
             name: home
-            for name in set(map(_series_of, events))
+            for name in set(map(series_of, events))
             if name not in known and (home := home_partition(name, self._partitions)) != self.number
         }
         return Selection(events, taken, homes)
@@ -145,7 +143,7 @@ class Shard:
                 batch.outbox(topic, self.number).add_json(structs)
                 structs.clear()
         for event, reason, message in output.refusals:
-            if event[ORIGIN] is not None:
+            if event.origin is not None:
                 self._reject(batch, reason, encode_rejection(self._source_of(event), reason, message))
         refused = set(map(id, output.unjournaled))
         return [event for event in events if id(event) not in refused] if refused else events
@@ -166,21 +164,19 @@ class Shard:
         if not homes:
             return events
         for event in events:
-            if (name := event[SERIES]) in homes:
+            if (name := event.series) in homes:
                 record = encode_reroute(event, self._source_of(event))
                 batch.outbox(self._topics.rerouted, homes[name]).add(name.encode(), record)
                 batch.rerouted += 1
-        return [event for event in events if event[SERIES] not in homes]
+        return [event for event in events if event.series not in homes]
 
     def _newly_scattered(self, events: list[Event], astray: Set[str], now: int) -> list[Event]:
         known = self.engine.series
-        names = dict.fromkeys(
-            event[SERIES] for event in events if event[SERIES] in astray or is_misplaced(event[ORIGIN])
-        )
+        names = dict.fromkeys(event.series for event in events if event.series in astray or is_misplaced(event.origin))
         return [upkeep_event(SCATTER, name, now) for name in names if name not in known or not known[name].scattered]
 
     def _source_of(self, event: Event) -> dict[str, object]:
-        return describe_source(event[ORIGIN], self.lanes[event[KIND]].cursor.partition)
+        return describe_source(event.origin, self.lanes[event.kind].cursor.partition)
 
     def _upkeep(self, now: int) -> list[Event]:
         if not self.upkeep_is_due(now):

@@ -48,7 +48,9 @@ class Rows:
         return row
 
 
-class Bank:
+class CalibratorPool:
+    """The state of every calibrator with these settings, the tickets of their waiting forecasts, and queued steps."""
+
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
         self._kernel = Kernel(calibration)
