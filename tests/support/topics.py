@@ -5,7 +5,7 @@ import time
 
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
-from eci_stream.kafka.options import kafka_python_options
+from eci_stream.kafka.options import connection_options
 
 
 def _series_of(value):
@@ -19,7 +19,7 @@ def send(settings, topic, values, key=_series_of, partition=None):
 
     `key` is a string, bytes, None, or a function of the value. By default it is the value's series.
     """
-    with KafkaProducer(**kafka_python_options(settings)) as producer:
+    with KafkaProducer(**connection_options(settings)) as producer:
         sent = []
         for value in values:
             name = key(value) if callable(key) else key
@@ -37,7 +37,7 @@ def send(settings, topic, values, key=_series_of, partition=None):
 def read_records(settings, topic, seconds=120):
     """Every committed record up to the topic's current end, by partition and then by offset."""
     options = {"isolation_level": "read_committed", "auto_offset_reset": "earliest", "fetch_max_wait_ms": 50}
-    with KafkaConsumer(**{**kafka_python_options(settings), **options}) as consumer:
+    with KafkaConsumer(**{**connection_options(settings), **options}) as consumer:
         partitions = [TopicPartition(topic, number) for number in consumer.partitions_for_topic(topic) or ()]
         assert partitions, f"There is no topic {topic}."
         consumer.assign(partitions)

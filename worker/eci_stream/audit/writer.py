@@ -28,7 +28,7 @@ from eci_stream.audit.status import AuditStatus
 from eci_stream.audit.store import Slice, Store
 from eci_stream.audit.tasks import briefly, cancel, in_thread, until
 from eci_stream.errors import EciError
-from eci_stream.kafka.options import aiokafka_options
+from eci_stream.kafka.options import connection_options
 from eci_stream.kafka.raw import RawConsumer, Record
 from eci_stream.settings import Settings
 
@@ -92,7 +92,7 @@ class AuditWriter:
             stack.push_async_callback(lambda: briefly(in_thread(admin.close)))
             await in_thread(partial(self._survey, admin))
             consumer = RawConsumer(
-                **aiokafka_options(self._settings), group_id=self._settings.audit_group, **_CONSUMER_OPTIONS
+                **connection_options(self._settings), group_id=self._settings.audit_group, **_CONSUMER_OPTIONS
             )
             stack.push_async_callback(lambda: briefly(consumer.stop()))
             listener = _HoldAssigned(consumer)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from eci_stream.errors import EciError
-from eci_stream.kafka.options import kafka_python_options
+from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
 
 
@@ -24,7 +24,7 @@ def kafka_errors(settings: Settings, doing: str) -> Iterator[None]:
 
 def client_options(settings: Settings) -> dict[str, Any]:
     return {
-        **kafka_python_options(settings),
+        **connection_options(settings),
         # The broker's default partition count would not match the other topics'.
         "allow_auto_create_topics": False,
         "bootstrap_timeout_ms": 10_000,

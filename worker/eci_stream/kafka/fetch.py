@@ -18,7 +18,7 @@ from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from eci_stream.errors import EciError
-from eci_stream.kafka.options import aiokafka_options
+from eci_stream.kafka.options import connection_options
 from eci_stream.kafka.raw import Record, read_records
 from eci_stream.settings import Settings
 
@@ -48,7 +48,7 @@ class Cursor:
 
 class Fetcher:
     def __init__(self, settings: Settings) -> None:
-        self._client = AIOKafkaClient(client_id="eci-worker", request_timeout_ms=15_000, **aiokafka_options(settings))
+        self._client = AIOKafkaClient(client_id="eci-worker", request_timeout_ms=15_000, **connection_options(settings))
         self._polls: dict[int, asyncio.Task[Any]] = {}
 
     async def start(self, topics: Iterable[str]) -> None:

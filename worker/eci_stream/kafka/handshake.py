@@ -5,7 +5,7 @@ import ssl
 from concurrent.futures import ThreadPoolExecutor
 from typing import Final
 
-from eci_stream.kafka.options import aiokafka_options
+from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
 
 _TIMEOUT_MS: Final = 5000
@@ -23,7 +23,7 @@ async def _try_brokers(settings: Settings) -> Exception | None:
     from aiokafka import errors
     from aiokafka.conn import collect_hosts, create_conn
 
-    options = aiokafka_options(settings)
+    options = connection_options(settings)
     hosts = collect_hosts(options.pop("bootstrap_servers"))
 
     async def connect(host: str, port: int) -> None:

@@ -7,7 +7,7 @@ from eci_stream.errors import InputError
 from eci_stream.settings import Settings
 
 
-def kafka_python_options(settings: Settings) -> dict[str, Any]:
+def connection_options(settings: Settings) -> dict[str, Any]:
     options: dict[str, Any] = {
         "bootstrap_servers": settings.broker_list,
         "security_protocol": settings.security_protocol,
@@ -19,9 +19,6 @@ def kafka_python_options(settings: Settings) -> dict[str, Any]:
         options["sasl_plain_username"] = settings.sasl_username
         options["sasl_plain_password"] = settings.sasl_password.get_secret_value()
     return options
-
-
-aiokafka_options = kafka_python_options
 
 
 def _tls_context(settings: Settings) -> ssl.SSLContext:

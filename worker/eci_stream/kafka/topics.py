@@ -11,7 +11,7 @@ from kafka.admin import ConfigResource, ConfigResourceType, KafkaAdminClient
 
 from eci_stream.errors import EciError
 from eci_stream.kafka.handshake import handshake_error
-from eci_stream.kafka.options import kafka_python_options
+from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
 
 DEFAULT_PARTITIONS: Final = 4
@@ -34,7 +34,7 @@ class KafkaUnavailable(EciError):
 def connect_admin(settings: Settings, **options: Any) -> KafkaAdminClient:
     """Raises EciError for a refused login or an untrusted certificate, which no waiting would mend."""
     try:
-        return KafkaAdminClient(client_id="eci-admin", **kafka_python_options(settings), **options)
+        return KafkaAdminClient(client_id="eci-admin", **connection_options(settings), **options)
     except errors.KafkaTimeoutError:
         if refusal := handshake_error(settings):
             raise explain(refusal, settings) from None

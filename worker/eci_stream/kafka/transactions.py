@@ -7,7 +7,7 @@ from typing import Final
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.structs import OffsetAndMetadata
 
-from eci_stream.kafka.options import aiokafka_options
+from eci_stream.kafka.options import connection_options
 from eci_stream.kafka.raw import Outbox, abandon, shorten_transaction_backoff
 from eci_stream.settings import Settings
 
@@ -25,7 +25,7 @@ class Transactions:
             transaction_timeout_ms=TIMEOUT_SECONDS * 1000,
             request_timeout_ms=15_000,
             retry_backoff_ms=20,
-            **aiokafka_options(settings),
+            **connection_options(settings),
         )
 
     async def fence(self) -> None:

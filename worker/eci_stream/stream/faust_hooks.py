@@ -19,7 +19,7 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 from faust.types.tuples import ConsumerMessage
 
-from eci_stream.kafka.options import aiokafka_options
+from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
 from eci_stream.stream.pipeline import Pipeline
 
@@ -50,7 +50,7 @@ class _Membership(driver.AIOKafkaConsumerThread):
             heartbeat_interval_ms=min(session_ms // 4, 1000),
             max_poll_interval_ms=_FOR_EVER_MS,
             metadata_max_age_ms=10_000,  # so that a changed partition count is noticed soon
-            **aiokafka_options(settings),
+            **connection_options(settings),
         )
 
     async def on_coordinator(self, method: str, *arguments: Any) -> Any:
