@@ -2,10 +2,11 @@
 
 import base64
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Literal
+from typing import Annotated, get_args
 
 import msgspec
 
+from eci_stream.engine.published import VERSION, Encoding, LabelKind, LabelOutcome, Outcome, Rejected
 from eci_stream.kafka.raw import Record
 
 Instant = Annotated[datetime, msgspec.Meta(tz=True)]
@@ -13,68 +14,20 @@ EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 UNREADABLE = (ValueError, TypeError, RecursionError)
 """What parsing raises for bad JSON or UTF-8, a null record and deep nesting."""
 
-_FORMAT = 1
 _KEPT_BYTES = 16_384
 
 
-class Bounds(msgspec.Struct, gc=False):
-    level: float
-    lower: float | None
-    upper: float | None
+class Revision(LabelOutcome, gc=False):
+    """A row of `eci.revisions`: a label outcome, with its times parsed."""
+
+    time: Instant  # type: ignore[assignment]
+    observed_at: Instant  # type: ignore[assignment]
 
 
-class Judged(msgspec.Struct, tag_field="kind", gc=False):
-    v: Literal[1]
-    id: Annotated[str, msgspec.Meta(min_length=32, max_length=32)]
-    series: str
-    time: str
-    horizon: str | int | None
-    issued_at: str
-    forecast: float
-    method: str
-    status: Literal["calibrated", "warming"]
-    actual: float | None
-    observed_at: str | None
-    issued_after_label: bool
-    superseded: bool
-    intervals: Annotated[list[Bounds], msgspec.Meta(min_length=1)]
+class Rejection(Rejected, gc=False):
+    """A row of `eci.rejected`. A record that the audit itself sets aside may have no usable timestamp."""
 
-
-class Settled(Judged, tag="settled"):
-    pass
-
-
-class Unlabelled(Judged, tag="unlabelled"):
-    pass
-
-
-class Revision(msgspec.Struct, tag_field="kind", tag="revision", gc=False):
-    v: Literal[1]
-    series: str
-    time: Instant
-    actual: float
-    observed_at: Instant
-
-
-class LateLabel(Revision, tag="late_label"):
-    pass
-
-
-Outcome = Settled | Unlabelled | Revision | LateLabel
-
-
-class Rejection(msgspec.Struct, gc=False):
-    v: Literal[1]
-    topic: str
-    partition: int
-    offset: int
-    index: int | None
-    timestamp: Instant | None
-    reason: str
-    message: str
-    original: str | None
-    encoding: Literal["utf-8", "base64"]
-    truncated: bool
+    timestamp: Instant | None  # type: ignore[assignment]
 
     def storable(self) -> "Rejection":
         """Postgres text cannot hold a NUL."""
@@ -91,23 +44,35 @@ class _Envelope(msgspec.Struct):
     reason: str | None = None
 
 
-parse_outcome = msgspec.json.Decoder(Outcome).decode
+_parse_envelope = msgspec.json.Decoder(_Envelope).decode
+_parse_interval_outcome = msgspec.json.Decoder(Outcome).decode
+_parse_revision = msgspec.json.Decoder(Revision).decode
 parse_rejection = msgspec.json.Decoder(Rejection).decode
+
+
+def parse_outcome(value: bytes) -> Outcome | Revision:
+    # Not a tagged union, for which msgspec would write `kind` ahead of `v`.
+    try:
+        return _parse_interval_outcome(value)
+    except msgspec.ValidationError:
+        if _parse_envelope(value).kind not in get_args(LabelKind):
+            raise
+    return _parse_revision(value)
 
 
 def is_newer_format(record: Record) -> bool:
     """Whether a later release wrote this record, which must then wait for that release and not be set aside."""
     try:
-        envelope = msgspec.json.decode(record.value or b"", type=_Envelope)
+        envelope = _parse_envelope(record.value or b"")
     except UNREADABLE:
         return False
-    return envelope.v > _FORMAT and bool((envelope.kind and envelope.series) or envelope.reason)
+    return envelope.v > VERSION and bool((envelope.kind and envelope.series) or envelope.reason)
 
 
 def set_aside(topic: str, partition: int, record: Record, why: str) -> Rejection:
     """The row in `eci.rejected` for a record that the worker cannot have written."""
     value = record.value or b""
-    encoding: Literal["utf-8", "base64"]
+    encoding: Encoding
     try:
         original, encoding = value[:_KEPT_BYTES].decode(), "utf-8"
     except UnicodeDecodeError:
@@ -117,7 +82,7 @@ def set_aside(topic: str, partition: int, record: Record, why: str) -> Rejection
     except OverflowError:
         timestamp = None
     return Rejection(
-        v=1,
+        v=VERSION,
         topic=topic,
         partition=partition,
         offset=record.offset,

@@ -88,7 +88,7 @@ class Replay:
                 except StateError as error:
                     raise BrokenJournal(f"Journal entry {number} cannot be replayed. {error}") from None
                 self.entries, self._sequence = number, entry.sequence
-                self.outcomes += len(output.outcomes)
+                self.outcomes += len(output.outcome_structs)
                 yield entry, output
 
     def save_as_base(self) -> None:

@@ -15,9 +15,6 @@ from eci_stream.audit.database import cause, driver, release_locks_if_frozen, us
 from eci_stream.audit.positions import Move, Source
 from eci_stream.audit.records import (
     UNREADABLE,
-    Judged,
-    LateLabel,
-    Outcome,
     Rejection,
     Revision,
     is_newer_format,
@@ -26,6 +23,7 @@ from eci_stream.audit.records import (
     set_aside,
 )
 from eci_stream.audit.tracks import Tracks, series_key
+from eci_stream.engine.published import Outcome
 from eci_stream.errors import EciError
 from eci_stream.kafka.raw import Record
 
@@ -36,10 +34,8 @@ _COPY_JOURNAL = "COPY eci_private.journal (history, number, outcomes_stored, ent
 _COPY_REVISIONS = """
     COPY eci_private.revisions (history, number, series_key, time, observed_at, actual, late, app, series) FROM STDIN
 """
-_COPY_REJECTED = """
-    COPY eci_private.rejected
-    (app, topic, partition, "offset", index, timestamp, reason, message, original, encoding, truncated) FROM STDIN
-"""
+_REJECTED_COLUMNS = ", ".join(f'"{name}"' for name in Rejection.__struct_fields__[1:])  # all but `v`
+_COPY_REJECTED = f"COPY eci_private.rejected (app, {_REJECTED_COLUMNS}) FROM STDIN"
 _LOCK_HISTORIES = text("""
     SELECT partition, history, entries, outcomes FROM eci_private.histories
     WHERE app = :app AND partition = ANY(:partitions) AND closed_at IS NULL ORDER BY partition FOR NO KEY UPDATE
@@ -161,7 +157,7 @@ class _Transaction:
         if self._revisions:
             self._store_revisions(before)
 
-    def _encode(self, history: _History, outcomes: Sequence[Outcome]) -> bytes:
+    def _encode(self, history: _History, outcomes: Sequence[Outcome | Revision]) -> bytes:
         first = history.outcomes + 1
         history.outcomes += len(outcomes)
         try:
@@ -169,16 +165,16 @@ class _Transaction:
         except (KeyError, AttributeError):  # a new track or a revision: too rare to test every outcome for
             numbered = list(enumerate(outcomes, first))
             self._revisions += [(history.id, number, o) for number, o in numbered if isinstance(o, Revision)]
-            judged = [(number, o) for number, o in numbered if isinstance(o, Judged)]
+            judged = [(number, o) for number, o in numbered if isinstance(o, Outcome)]
             self._tracks.register((o.series, o.horizon, b.level, o.method) for _, o in judged for b in o.intervals)
             return rows.encode_rows(history.id, judged, self._tracks.heads)
 
     def _store_revisions(self, before: Mapping[int, int]) -> None:
         with self._cursor.copy(_COPY_REVISIONS) as copy:
             for history, number, r in self._revisions:
-                key, late = series_key(self._app, r.series), isinstance(r, LateLabel)
+                key, late = series_key(self._app, r.series), r.kind == "late_label"
                 copy.write_row((history, number, key, r.time, r.observed_at, r.actual, late, self._app, r.series))
-        for history in {history for history, _, r in self._revisions if isinstance(r, LateLabel)}:
+        for history in {history for history, _, r in self._revisions if r.kind == "late_label"}:
             self._connection.execute(_MARK_DUPLICATES, {"history": history, "after": before[history]})
 
     def _store_journal(self, parts: Sequence[Slice]) -> None:

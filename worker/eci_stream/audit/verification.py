@@ -13,6 +13,7 @@ from eci_stream.audit import totals
 from eci_stream.audit.replaying import BrokenJournal, History, Replay, UnknownStart
 from eci_stream.audit.tracks import series_key
 from eci_stream.engine.events import FORECAST, LABEL, Event
+from eci_stream.engine.published import LabelOutcome, Outcome
 from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
 
 # What is compared of each row. A revision has only some of these.
@@ -24,7 +25,7 @@ _TIMES = {"time", "issued_at", "observed_at"}
 _IDENTITY = slice(0, 5)
 _NO_SUCH_ROW = "is stored, but the journal gives no such row"
 _Row = tuple[Any, ...]
-_Outcome = dict[str, Any]
+_Outcome = Outcome | LabelOutcome
 
 
 def _ms(column: str) -> str:
@@ -122,9 +123,9 @@ class _HistoryCheck:
         try:
             for entry, output in replay.run(history.entries):
                 self._count(entry.events)
-                first = replay.outcomes - len(output.outcomes) + 1
+                first = replay.outcomes - len(output.outcome_structs) + 1
                 # The journal may be stored ahead of its outcomes.
-                yield self._compare(zip(range(first, history.outcomes + 1), output.outcomes, strict=False))
+                yield self._compare(zip(range(first, history.outcomes + 1), output.outcome_structs, strict=False))
         except BrokenJournal as error:
             yield Problem("journal", f"Partition {history.partition}: {error}", history.partition)
         except UnknownStart:
@@ -140,7 +141,7 @@ class _HistoryCheck:
 
     def _compare(self, outcomes: Iterator[tuple[int, _Outcome]]) -> Problem | None:
         for number, outcome in outcomes:
-            for expected in _rows_of(self._history.app, number, outcome):
+            for expected in expected_rows(self._history.app, number, outcome):
                 stored = next(self._stored, None)
                 if stored != expected and not (stored and _within(self._tolerance, stored, expected)):
                     return self._explain(stored, expected, outcome)
@@ -151,7 +152,8 @@ class _HistoryCheck:
         if stored is None:
             return self._problem("missing", expected, "is missing")
         # Rows come by number and level, so one that is out of step shows a row left out or put in.
-        is_other_level = any(band["level"] == stored[4] != expected[4] for band in outcome.get("intervals", ()))
+        levels = [bounds.level for bounds in outcome.intervals] if isinstance(outcome, Outcome) else []
+        is_other_level = stored[4] in levels and stored[4] != expected[4]
         step = stored[0] - expected[0] or (stored[4] - expected[4] if is_other_level else 0)
         if step > 0:
             return self._problem("missing", expected, "is missing")
@@ -186,17 +188,18 @@ _instant = lru_cache(maxsize=65_536)(parse_time)
 _key = lru_cache(maxsize=65_536)(series_key)
 
 
-def _rows_of(app: str, number: int, outcome: _Outcome) -> list[_Row]:
+def expected_rows(app: str, number: int, outcome: _Outcome) -> list[_Row]:
+    """The rows that an outcome must be stored as, laid out as `_FIELDS`."""
     o = outcome
-    head = (number, o["series"], _instant(o["time"]))
-    owner = (app, _key(app, o["series"]))
-    observed_at = o["observed_at"] and _instant(o["observed_at"])
-    if "intervals" not in o:
-        return [(*head, None, None, o["kind"], None, None, observed_at, *[None] * 3, o["actual"], *[None] * 4, *owner)]
-    horizon = None if o["horizon"] is None else str(o["horizon"])
-    issue = ("interval", o["id"], _instant(o["issued_at"]), observed_at, o["forecast"])
-    tail = (o["actual"], o["status"], o["issued_after_label"], o["superseded"], o["method"], *owner)
-    return [(*head, horizon, band["level"], *issue, band["lower"], band["upper"], *tail) for band in o["intervals"]]
+    head = (number, o.series, _instant(o.time))
+    owner = (app, _key(app, o.series))
+    observed_at = o.observed_at and _instant(o.observed_at)
+    if isinstance(o, LabelOutcome):
+        return [(*head, None, None, o.kind, None, None, observed_at, *[None] * 3, o.actual, *[None] * 4, *owner)]
+    horizon = None if o.horizon is None else str(o.horizon)
+    issue = ("interval", o.id, _instant(o.issued_at), observed_at, o.forecast)
+    tail = (o.actual, o.status, o.issued_after_label, o.superseded, o.method, *owner)
+    return [(*head, horizon, bounds.level, *issue, bounds.lower, bounds.upper, *tail) for bounds in o.intervals]
 
 
 def _within(tolerance: float, stored: _Row, expected: _Row) -> bool:

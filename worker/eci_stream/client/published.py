@@ -1,4 +1,7 @@
-"""Subscribing to what the worker publishes, and the types of those events. docs/events.md describes each field."""
+"""Subscribing to what the worker publishes, and the types of those events. docs/events.md describes each field.
+
+The types are written out for users' type checkers. A test holds them equal to engine/published.py.
+"""
 
 from pathlib import Path
 from typing import Literal, TypeAlias, TypedDict
@@ -19,7 +22,7 @@ class _JudgedBounds(_Bounds):
 
 
 class _Published(TypedDict):
-    v: int
+    v: Literal[1]
     series: str
     time: str
 

@@ -11,9 +11,10 @@ from eci_stream.calibration.kernel import ISSUE, LEARN
 from eci_stream.engine import expiry
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.events import Event
-from eci_stream.engine.output import LabelOutcome, Output, Settlement, describe_label
+from eci_stream.engine.output import Output, Settlement, describe_label
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.pool import pack_step
+from eci_stream.engine.published import LabelKind, LabelOutcome
 from eci_stream.engine.series import NEVER, NO_TICKET, REVISION, EarlyLabel, IssuedForecast, Series, Waiting
 from eci_stream.engine.times import format_time
 
@@ -208,7 +209,7 @@ class Join:
         else:
             self._add_revision(series, time, actual, at)
 
-    def _add_revision(self, series: Series, time: int, actual: float, at: int, kind: str = "revision") -> None:
+    def _add_revision(self, series: Series, time: int, actual: float, at: int, kind: LabelKind = "revision") -> None:
         self.settlements.append(describe_label(kind, series.name, time, actual, at))
         series.remember(time, actual, at, b"", REVISION)
 

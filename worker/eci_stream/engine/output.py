@@ -1,69 +1,15 @@
-"""The events that the engine publishes. They are structs, which cost a third of what dicts do to build."""
+"""What one batch gives: the events to publish, the refusals and the counts."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Final, TypeAlias
+from typing import Any, TypeAlias
 
 import msgspec
 
-from eci_stream.engine.events import Event, Horizon
+from eci_stream.engine.events import Event
+from eci_stream.engine.published import VERSION, Bounds, Interval, JudgedBounds, LabelKind, LabelOutcome, Outcome, Side
 from eci_stream.engine.series import IssuedForecast
 from eci_stream.engine.times import TIME_TEXTS
-
-VERSION: Final = 1
-
-
-class Band(msgspec.Struct, gc=False):
-    level: float
-    lower: float | None
-    upper: float | None
-
-
-class JudgedBand(Band, gc=False):
-    covered: bool | None
-    missed: str | None
-
-
-class Interval(msgspec.Struct, gc=False):
-    v: int
-    id: str
-    series: str
-    time: str
-    horizon: Horizon
-    issued_at: str
-    forecast: float
-    method: str
-    status: str
-    labels_seen: int
-    intervals: list[Band]
-
-
-class Outcome(msgspec.Struct, gc=False):
-    v: int
-    kind: str
-    id: str
-    series: str
-    time: str
-    horizon: Horizon
-    issued_at: str
-    forecast: float
-    method: str
-    status: str
-    actual: float | None
-    observed_at: str | None
-    issued_after_label: bool
-    superseded: bool
-    intervals: list[JudgedBand]
-
-
-class LabelOutcome(msgspec.Struct, gc=False):
-    v: int
-    kind: str
-    series: str
-    time: str
-    actual: float
-    observed_at: str
-
 
 # (forecast, actual, observed_at, issued_after_label, superseded); the actual is None if no label came.
 Settlement: TypeAlias = tuple[IssuedForecast, float | None, int, bool, bool]
@@ -71,6 +17,8 @@ Settlement: TypeAlias = tuple[IssuedForecast, float | None, int, bool, bool]
 
 @dataclass
 class Output:
+    """The result of one batch. Events are structs, which cost a third of what dicts do to build."""
+
     interval_structs: list[Interval] = field(default_factory=list)
     outcome_structs: list[Outcome | LabelOutcome] = field(default_factory=list)
     refusals: list[tuple[Event, str, str]] = field(default_factory=list)  # (event, reason, message)
@@ -95,9 +43,9 @@ def describe_intervals(forecasts: list[IssuedForecast]) -> list[Interval]:
     intervals = []
     for forecast in forecasts:
         calibration, result = forecast.calibration, forecast.result
-        bands, column = [], 2
+        bounds, column = [], 2
         for level in calibration.levels:
-            bands.append(Band(level, result[column], result[column + 1]))
+            bounds.append(Bounds(level, result[column], result[column + 1]))
             column += 2
         intervals.append(
             Interval(
@@ -111,7 +59,7 @@ def describe_intervals(forecasts: list[IssuedForecast]) -> list[Interval]:
                 calibration.method,
                 "calibrated" if result[1] else "warming",
                 int(result[0]),
-                bands,
+                bounds,
             )
         )
     return intervals
@@ -128,11 +76,12 @@ def add_outcomes(output: Output, settlements: list[Settlement | LabelOutcome]) -
         forecast, actual, observed_at, issued_after_label, superseded = settlement
         calibration, result = forecast.calibration, forecast.result
         calibrated = result[1]
-        bands, column = [], 2
+        bounds, column = [], 2
         for level in calibration.levels:
             lower, upper = result[column], result[column + 1]
             column += 2
-            covered = missed = None
+            covered = None
+            missed: Side | None = None
             if actual is not None:
                 if lower is not None and actual < lower:
                     missed = "below"
@@ -143,7 +92,7 @@ def add_outcomes(output: Output, settlements: list[Settlement | LabelOutcome]) -
                     judged += 1
                     if missed:
                         misses += 1
-            bands.append(JudgedBand(level, lower, upper, covered, missed))
+            bounds.append(JudgedBounds(level, lower, upper, covered, missed))
         outcomes.append(
             Outcome(
                 VERSION,
@@ -160,12 +109,12 @@ def add_outcomes(output: Output, settlements: list[Settlement | LabelOutcome]) -
                 None if actual is None else TIME_TEXTS[observed_at],
                 issued_after_label,
                 superseded,
-                bands,
+                bounds,
             )
         )
     output.judged += judged
     output.misses += misses
 
 
-def describe_label(kind: str, series: str, time: int, actual: float, observed_at: int) -> LabelOutcome:
+def describe_label(kind: LabelKind, series: str, time: int, actual: float, observed_at: int) -> LabelOutcome:
     return LabelOutcome(VERSION, kind, series, TIME_TEXTS[time], actual, TIME_TEXTS[observed_at])

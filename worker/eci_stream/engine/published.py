@@ -1,0 +1,97 @@
+"""The one definition of each published event. The engine builds these structs, and the audit parses into them.
+
+Fields are written in the order given here. A new field needs a default, because the audit also reads what earlier
+releases wrote. After adding one, run tests/schemas/test_definitions.py, which names each place that lacks it.
+"""
+
+from typing import Annotated, Final, Literal, TypeAlias
+
+from msgspec import Meta, Struct
+
+from eci_stream.engine.events import Horizon
+
+VERSION: Final = 1
+
+Id: TypeAlias = Annotated[str, Meta(min_length=32, max_length=32)]
+Status: TypeAlias = Literal["warming", "calibrated"]
+Side: TypeAlias = Literal["below", "above"]
+LabelKind: TypeAlias = Literal["revision", "late_label"]
+Encoding: TypeAlias = Literal["utf-8", "base64"]
+
+
+class Bounds(Struct, gc=False):
+    """The ends of an interval at one level. None is unbounded."""
+
+    level: float
+    lower: float | None
+    upper: float | None
+
+
+class JudgedBounds(Bounds, gc=False):
+    """Bounds, and where the actual fell. Both are None if no label came."""
+
+    covered: bool | None = None
+    missed: Side | None = None
+
+
+class Interval(Struct, gc=False):
+    """A forecast with its bounds at each level."""
+
+    v: Literal[1]
+    id: Id
+    series: str
+    time: str
+    horizon: Horizon
+    issued_at: str
+    forecast: float
+    method: str
+    status: Status
+    labels_seen: int
+    intervals: Annotated[list[Bounds], Meta(min_length=1)]
+
+
+class Outcome(Struct, gc=False):
+    """An interval as it was published, judged against its label or given up on."""
+
+    v: Literal[1]
+    kind: Literal["settled", "unlabelled"]
+    id: Id
+    series: str
+    time: str
+    horizon: Horizon
+    issued_at: str
+    forecast: float
+    method: str
+    status: Status
+    actual: float | None
+    observed_at: str | None
+    issued_after_label: bool
+    superseded: bool
+    intervals: Annotated[list[JudgedBounds], Meta(min_length=1)]
+
+
+class LabelOutcome(Struct, gc=False):
+    """A new value for a settled label, or a label that came too late to be judged."""
+
+    v: Literal[1]
+    kind: LabelKind
+    series: str
+    time: str
+    actual: float
+    observed_at: str
+
+
+class Rejected(Struct, gc=False):
+    """An input event that could not be used: why, where it stood in Kafka, and its bytes."""
+
+    v: Literal[1]
+    reason: str
+    message: str
+    topic: str
+    partition: int
+    offset: int
+    index: int | None
+    timestamp: str
+    original: str | None
+    encoding: Encoding
+    truncated: bool
