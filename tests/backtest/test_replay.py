@@ -159,6 +159,9 @@ def test_every_kind_of_table_and_time_gives_the_same_result():
         ({"forecast_lower": [0, 0]}, "Row 0, forecast: .* both ends"),
         ({"time": ["2026-01-01", "soon"]}, "Row 1: time 'soon'"),
         ({"time": [0, None]}, "Row 1 has no time"),
+        ({"time": np.ma.array([0, 1], mask=[0, 1])}, "Row 1 has no time"),
+        ({"series": np.ma.array(["a", "a"], mask=[0, 1])}, "Row 1, .* empty"),
+        ({"forecast_lower": [0, 0], "forecast_upper": np.ma.array([3, 3], mask=[0, 1])}, "Row 1, .* both ends"),
         ({"time": [0, 10**17]}, "Row 1, .* outside the years"),
         ({"series": ["a", None]}, "Row 1, .* empty"),
         ({"issued_at": [0, 1]}, "Pass time"),
@@ -168,6 +171,28 @@ def test_every_kind_of_table_and_time_gives_the_same_result():
 def test_bad_input_names_its_row_and_cause(changes, message):
     with pytest.raises(InputError, match=message):
         replay(**{"forecast": [1, 2], "actual": [1, 2], "calibration": OGD} | changes)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "missing"),
+    [
+        ("actual", [1.0, 1e6, 2.0], None),
+        ("actual", [1, 10**6, 2], None),
+        ("forecast", [0.0, 1e6, 0.0], None),
+        ("horizon", [1, 1, 1], None),
+        ("horizon", ["day", "day", "day"], None),
+        ("issued_at", [-1, -1, 19], None),
+        ("observed_at", np.array([0, 99, 20], "datetime64[ms]"), np.datetime64("NaT")),
+    ],
+)
+def test_a_masked_entry_is_a_missing_value(name, values, missing):
+    def run(column):
+        return replay({"time": [0, 10, 20], "forecast": [0, 0, 0], "actual": [1, 5, 2], name: column}, OGD)
+
+    masked, expected = np.ma.array(values, mask=[False, True, False]), run([values[0], missing, values[2]])
+    assert_same(run(masked), expected)
+    assert_same(run(list(masked)), expected)
+    assert not np.array_equal(run(values).upper, expected.upper)
 
 
 def test_scores_match_a_calculation_by_hand():

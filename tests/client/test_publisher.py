@@ -35,6 +35,17 @@ def test_events_are_keyed_and_spelled_as_the_worker_expects(settings, publisher)
     assert placed == {series: home_partition(series, 2) for series in "abcdéf"}
 
 
+def test_a_time_with_no_zone_is_read_in_the_configured_one(settings, monkeypatch):
+    ensure_topics(settings)
+    monkeypatch.setenv("ECI_TZ", "+10:00")
+    local = "2026-03-01T22:00"
+    with Publisher(brokers=settings.brokers, app=settings.app) as publisher:
+        for time in (local, np.datetime64(local), pd.Timestamp(local), datetime.fromisoformat(local), NOON):
+            publisher.label("a", time, 1, observed_at=time)
+    sent = {"series": "a", "time": NOON, "value": 1, "observed_at": NOON}
+    assert read_topic(settings, settings.topics.labels) == [sent] * 5
+
+
 def test_record_timestamps_keep_the_order_of_the_calls(settings, publisher, monkeypatch):
     stopped = int(datetime.now(UTC).timestamp()) * 10**9
     monkeypatch.setattr("eci_stream.client.sender.time_ns", lambda: stopped)
@@ -53,7 +64,7 @@ def test_an_invalid_event_is_refused_before_it_is_sent(settings, publisher):
         (("a", NOON, "1"), '"value" is a string'),
         (("a", NOON, None), '"value" is missing'),
         (("a", datetime.fromisoformat("2026-03-01"), 1), '"time" has no time zone'),
-        (("a", np.datetime64("2026-03-01"), 1), '"time" cannot be a datetime64'),
+        (("a", np.datetime64("2026-03-01"), 1), '"time" has no time zone'),
         (("", NOON, 1), '"series" is empty'),
     ]:
         with pytest.raises(InputError, match=message):

@@ -72,10 +72,11 @@ def test_coverage_by_hour_finds_a_bad_noon(dashboard):
     assert (hours[0]["low"], hours[0]["high"]) == pytest.approx(tuple(binomtest(20, 20).proportion_ci()))
 
 
-def test_hours_are_those_of_the_configured_zone(sample_database):
-    with Dashboard(as_role(sample_database), ECI_TZ="Asia/Tokyo") as dashboard:
+@pytest.mark.parametrize(("given", "zone"), [("asia/tokyo", "Asia/Tokyo"), ("UTC+9", "+09:00")])
+def test_hours_are_those_of_the_configured_zone(sample_database, given, zone):
+    with Dashboard(as_role(sample_database), ECI_TZ=given) as dashboard:
         summary = dashboard.ask("summary", series="bad-noon", level=0.9)
-    assert summary["zone"] == "Asia/Tokyo"
+    assert summary["zone"] == zone
     assert [hour["hour"] for hour in summary["hours"] if hour["misses"]] == [0, 19, 20, 21, 22, 23]
 
 

@@ -1,16 +1,16 @@
 """The records of the outcomes and rejected topics, checked as they are parsed."""
 
 import base64
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Annotated, get_args
 
 import msgspec
 
 from eci_stream.engine.published import VERSION, Encoding, LabelKind, LabelOutcome, Outcome, Rejected
+from eci_stream.instants import datetime_of
 from eci_stream.kafka.raw import Record
 
 Instant = Annotated[datetime, msgspec.Meta(tz=True)]
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 UNREADABLE = (ValueError, TypeError, RecursionError)
 """What parsing raises for bad JSON or UTF-8, a null record and deep nesting."""
 
@@ -78,7 +78,7 @@ def set_aside(topic: str, partition: int, record: Record, why: str) -> Rejection
     except UnicodeDecodeError:
         original, encoding = base64.b64encode(value[:_KEPT_BYTES]).decode(), "base64"
     try:
-        timestamp = EPOCH + timedelta(milliseconds=record.timestamp)
+        timestamp = datetime_of(record.timestamp)
     except OverflowError:
         timestamp = None
     return Rejection(

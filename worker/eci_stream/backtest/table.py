@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from datetime import UTC
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from eci_stream.calibration.calibrator import epoch_ms
 from eci_stream.calibration.compiler import Floats
 from eci_stream.engine.events import Horizon
-from eci_stream.engine.times import parse_time
 from eci_stream.errors import InputError
+from eci_stream.instants import epoch_ms
 
 Times = NDArray[np.int64]
 NO_TIME = np.iinfo(np.int64).min  # numpy's NaT
@@ -79,10 +78,14 @@ def _default_times(frame: Any, columns: Mapping[str, Any], rows: int) -> Any:
 def _converted(name: str, column: Any) -> Any:
     if getattr(getattr(column, "dtype", None), "tz", None) is not None:
         values = np.asarray(column, dtype="datetime64[ms]")  # Or pandas would build an object per row.
+    elif isinstance(column, list | tuple) and type(np.ma.masked) in set(map(type, column)):
+        values = np.array([None if value is np.ma.masked else value for value in column], dtype=object)
     else:
         values = np.asarray(column, dtype=object if isinstance(column, list) and name in _NAMES else None)
     if values.ndim != 1:
         raise InputError(f"{name} must have one dimension, but its shape is {values.shape}.")
+    if np.ma.is_masked(column):
+        return _with_gaps(name, values, np.ma.getmaskarray(column))
     if name in _NAMES:
         return _each(name, values, _NAMES[name])
     if name in ("time", "issued_at", "observed_at"):
@@ -90,6 +93,15 @@ def _converted(name: str, column: Any) -> Any:
             return values.astype("datetime64[ms]").view(np.int64)
         return np.asarray(values if values.dtype.kind == "i" else _each(name, values, _time), dtype=np.int64)
     return np.array(values if values.dtype.kind in "iuf" else _each(name, values, _number), dtype=np.float64)
+
+
+def _with_gaps(name: str, values: NDArray[Any], masked: NDArray[np.bool_]) -> Any:
+    """A masked entry is missing, whatever lies under the mask."""
+    if values.dtype.kind == "M":
+        return _converted(name, np.where(masked, np.datetime64("NaT"), values))
+    if values.dtype.kind == "f":
+        return _converted(name, np.where(masked, np.nan, values))
+    return _converted(name, np.where(masked, np.array(None), values.astype(object)))
 
 
 def _each(name: str, values: NDArray[Any], convert: Callable[[Any], Any]) -> list[Any]:
@@ -104,7 +116,7 @@ def _each(name: str, values: NDArray[Any], convert: Callable[[Any], Any]) -> lis
 
 def _is_missing(value: Any) -> bool:
     try:
-        return value is None or bool(value != value or value == "")
+        return value is None or value is np.ma.masked or bool(value != value or value == "")
     except TypeError:  # pandas' NA is neither true nor false.
         return True
 
@@ -114,23 +126,13 @@ def _number(value: Any) -> float:
 
 
 def _time(value: Any) -> int:
-    if value is None:
-        return NO_TIME
-    if isinstance(value, str):
-        return parse_time(f"{value}T00:00" if len(value) == len("2026-03-01") else value, UTC)
-    if type(value) is date:
-        value = datetime(value.year, value.month, value.day, tzinfo=UTC)
-    return epoch_ms(_whole(value))
+    return NO_TIME if value is None else epoch_ms(value, UTC)
 
 
 def _horizon(value: Any) -> Horizon:
-    value = _whole(value)
+    if isinstance(value, float) and value.is_integer():  # One missing value turns a column of integers into floats.
+        return int(value)
     return value if value is None or type(value) is int else str(value)
-
-
-def _whole(value: Any) -> Any:
-    """One missing value turns a column of integers into floats."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 _NAMES: dict[str, Callable[[Any], Any]] = {

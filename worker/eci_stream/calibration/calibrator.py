@@ -5,8 +5,7 @@ import json
 import math
 from collections import OrderedDict
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from numbers import Integral
+from datetime import UTC
 from typing import Literal, Self
 
 import numpy as np
@@ -16,11 +15,10 @@ from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.spec import Calibration, calibration_or_default, checked_number, position_of_level
 from eci_stream.errors import InputError
+from eci_stream.instants import Time, TimeError, epoch_ms
 
 _FORMAT, _VERSION = "eci-stream calibrator", 1
 _MAX_WAITING = 100_000
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_LATEST = 2**53
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,8 @@ class Prediction:
 class Calibrator:
     """Issues an interval for each forecast of one series and horizon, and learns from the labels as they arrive.
 
-    A time is a datetime, read as UTC if it has no zone, or epoch milliseconds. Use it from one thread at a time.
+    A time is a datetime, a date, a pandas or numpy time, ISO 8601 text or epoch milliseconds. With no zone, it is read
+    as UTC. Use a calibrator from one thread at a time.
 
     >>> calibrator = Calibrator(Calibration("ogd", rate=1.0))
     >>> calibrator.issue(0, forecast=20.0).bounds()
@@ -63,12 +62,12 @@ class Calibrator:
     def calibration(self) -> Calibration:
         return self._kernel.calibration
 
-    def issue(self, time: datetime | int, forecast: float, band: tuple[float, float] | None = None) -> Prediction:
+    def issue(self, time: Time, forecast: float, band: tuple[float, float] | None = None) -> Prediction:
         """The intervals for `time`, from the labels learned so far. `band` is the forecaster's own (lower, upper).
 
         A new forecast for a time takes the place of the one that waits for its label.
         """
-        instant = epoch_ms(time)
+        instant = _instant(time)
         forecast = self._on_scale("forecast", forecast)
         lower = upper = math.nan
         if band is not None and self.calibration.band:
@@ -89,14 +88,14 @@ class Calibrator:
             upper=tuple(result[BOUNDS + 1 :: 2]),
         )
 
-    def learn(self, time: datetime | int, actual: float | None) -> bool:
+    def learn(self, time: Time, actual: float | None) -> bool:
         """Learn the label for `time`, judged by the intervals as they were issued. Labels may come in any order.
 
-        Returns False, with nothing learned, if no forecast waits for that time, if the actual is None or NaN, or if a
-        log scale cannot take it.
+        Returns False, with nothing learned, if no forecast waits for that time, if the actual is None, NaN or
+        masked, or if a log scale cannot take it.
         """
-        instant = epoch_ms(time)
-        if actual is None or actual != actual:
+        instant = _instant(time)
+        if actual is None or np.ma.is_masked(actual) or actual != actual:
             return False
         actual = checked_number("actual", actual)
         ticket = self._tickets.pop(instant, None)
@@ -128,7 +127,7 @@ class Calibrator:
             calibrator = cls(Calibration.from_dict(fields["calibration"]))
             calibrator._state = _decode(fields["state"], calibrator._kernel.state_size)
             for time, ticket in fields["waiting"]:
-                calibrator._tickets[epoch_ms(time)] = _decode(ticket, calibrator._kernel.ticket_size)
+                calibrator._tickets[_instant(time)] = _decode(ticket, calibrator._kernel.ticket_size)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, RecursionError):
@@ -148,14 +147,11 @@ class Calibrator:
         return number
 
 
-def epoch_ms(time: object) -> int:
-    if isinstance(time, np.datetime64):
-        time = time.astype("datetime64[ms]").item()
-    if isinstance(time, datetime) and time == time:  # pandas' NaT is a datetime.
-        return ((time if time.tzinfo else time.replace(tzinfo=UTC)) - _EPOCH) // timedelta(milliseconds=1)
-    if isinstance(time, Integral) and not isinstance(time, bool) and abs(int(time)) < _LATEST:
-        return int(time)
-    raise InputError(f"A time must be a datetime or whole epoch milliseconds, not {time!r}.")
+def _instant(time: object) -> int:
+    try:
+        return epoch_ms(time, UTC)
+    except TimeError as error:
+        raise InputError(f"{time!r} {error}.") from None
 
 
 def _encode(row: Floats) -> str:

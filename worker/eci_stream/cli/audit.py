@@ -11,6 +11,7 @@ import click
 from eci_stream.cli.options import config_option, database_option, json_option, kafka_options, settings_from
 from eci_stream.cli.printable import printable
 from eci_stream.errors import EciError, InputError
+from eci_stream.instants import parse_iso
 
 if TYPE_CHECKING:
     from eci_stream.audit.report import Line, Selection
@@ -110,7 +111,8 @@ def _moment(flag: str, text: str | None, settings: "Settings") -> datetime | Non
     try:
         if ago := _AGO.fullmatch(text):
             return datetime.now(UTC) - timedelta(**{_UNITS[ago[2]]: float(ago[1])})
-        moment = datetime.fromisoformat(text.upper())
+        moment = parse_iso(text)
+        # A limit may fall in an hour that a clock change skips or repeats, as midnight does in some zones.
         return moment.replace(tzinfo=moment.tzinfo or settings.zone() or UTC).astimezone(UTC)
     except (ValueError, OverflowError):
         raise InputError(

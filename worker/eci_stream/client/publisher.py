@@ -1,6 +1,6 @@
 """Publishing forecasts and labels from a user's own code."""
 
-from datetime import datetime
+from datetime import datetime, tzinfo
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self, SupportsFloat
@@ -11,14 +11,16 @@ from eci_stream.engine.checks import Refused
 from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, LABEL
 from eci_stream.errors import InputError
+from eci_stream.instants import Time, TimeError, epoch_ms
 from eci_stream.settings import load_settings
 
 
 class Publisher:
     """Publishes forecasts and labels, keyed by series, so that the worker sees them in the order of the calls.
 
-    Settings that are not given come from `ECI_*` and eci.toml. A time is a datetime with a zone, RFC 3339 text or
-    epoch milliseconds. An invalid event raises InputError and is not sent. Sending goes on in the background:
+    Settings that are not given come from `ECI_*` and eci.toml. A time is a datetime, a date, a pandas or numpy time,
+    ISO 8601 text or epoch milliseconds. One with no zone, as numpy's always are, is read in the `tz` setting's, and
+    is invalid without that. An invalid event raises InputError and is not sent. Sending goes on in the background:
     a failure raises EciError from a later call, at the latest from `flush` or `close`. Use one per thread.
 
         with Publisher() as publisher:
@@ -30,17 +32,18 @@ class Publisher:
         settings = load_settings(config, brokers=brokers, app=app)
         require_topics(settings, settings.topics.forecasts, settings.topics.labels)
         limits = settings.policy().limits
-        self._decoders = {kind: Decoder(kind, limits, settings.zone()) for kind in (FORECAST, LABEL)}
+        self._zone = settings.zone()
+        self._decoders = {kind: Decoder(kind, limits) for kind in (FORECAST, LABEL)}
         self._sender = Sender(settings)
 
     def forecast(
         self,
         series: str,
-        time: datetime | str | int,
+        time: Time,
         value: float,
         *,
         horizon: str | int | None = None,
-        issued_at: datetime | str | int | None = None,
+        issued_at: Time | None = None,
         lower: float | None = None,
         upper: float | None = None,
     ) -> None:
@@ -56,9 +59,7 @@ class Publisher:
             upper=upper,
         )
 
-    def label(
-        self, series: str, time: datetime | str | int, value: float, *, observed_at: datetime | str | int | None = None
-    ) -> None:
+    def label(self, series: str, time: Time, value: float, *, observed_at: Time | None = None) -> None:
         """Publishes the actual value at the instant `time`."""
         self._send(LABEL, series=series, time=time, value=value, observed_at=observed_at)
 
@@ -80,7 +81,7 @@ class Publisher:
         self.close()
 
     def _send(self, kind: int, **fields: object) -> None:
-        body = {name: _as_json(name, value) for name, value in fields.items() if value is not None}
+        body = {name: _as_json(name, value, self._zone) for name, value in fields.items() if value is not None}
         try:
             event = self._decoders[kind].event(body, timestamp=0)
         except Refused as refusal:
@@ -88,8 +89,13 @@ class Publisher:
         self._sender.send(event)
 
 
-def _as_json(name: str, value: object) -> Any:
+def _as_json(name: str, value: object, zone: tzinfo | None) -> Any:
     """Lets numpy's and pandas' scalars through as the plain values they stand for."""
+    if name in ("time", "issued_at", "observed_at"):
+        try:
+            return epoch_ms(value, zone)
+        except TimeError as error:
+            raise InputError(f'"{name}" {error}.') from None
     if isinstance(value, datetime):
         return value.isoformat()
     if isinstance(value, bool):

@@ -6,7 +6,8 @@ from typing import Final
 
 from eci_stream.engine.events import LABEL, Event
 from eci_stream.engine.policy import Limits
-from eci_stream.engine.times import EARLIEST, LATEST, TimeError, parse_time
+from eci_stream.engine.times import EARLIEST, LATEST, parse_time
+from eci_stream.instants import TimeError
 
 _UNSTORABLE: Final = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _LARGEST_HORIZON: Final = 2**53 - 1

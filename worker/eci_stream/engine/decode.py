@@ -13,7 +13,8 @@ import orjson
 from eci_stream.engine.checks import Refused, check_band, check_horizon, check_name, check_number
 from eci_stream.engine.events import FORECAST, Event, Horizon
 from eci_stream.engine.policy import Limits
-from eci_stream.engine.times import TimeError, parse_time
+from eci_stream.engine.times import parse_time
+from eci_stream.instants import TimeError
 
 _CACHE_SIZE: Final = 20_000
 _JSON_TYPES: Final[dict[type, str]] = {

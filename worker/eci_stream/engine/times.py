@@ -1,57 +1,29 @@
-"""Instants: epoch milliseconds inside, RFC 3339 outside."""
+"""The times of events: the years that they may fall in, and their RFC 3339 text."""
 
-import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, date, tzinfo
 from functools import lru_cache
 from typing import Final
 
-from eci_stream.errors import InputError
+from eci_stream.instants import TimeError, datetime_of, epoch_ms, parse_iso
 
-_EPOCH: Final = datetime(1970, 1, 1, tzinfo=UTC)
-_MILLISECOND: Final = timedelta(milliseconds=1)
-_SHAPE: Final = re.compile(r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d(:\d\d(\.\d+)?)?([Zz]|[+-]\d\d(:?\d\d)?)?", re.ASCII)
 _CACHE_SIZE: Final = 20_000
 
 DAY_MS: Final = 86_400_000
 FIRST_YEAR: Final = 1700
 LAST_YEAR: Final = 2199
-EARLIEST: Final = (datetime(FIRST_YEAR, 1, 1, tzinfo=UTC) - _EPOCH) // _MILLISECOND
-LATEST: Final = (datetime(LAST_YEAR + 1, 1, 1, tzinfo=UTC) - _EPOCH) // _MILLISECOND - 1
-
-
-class TimeError(InputError):
-    """A value is no usable instant. The message reads on from the name of the field."""
-
-    def __init__(self, reason: str, message: str) -> None:
-        super().__init__(message)
-        self.reason = reason
+EARLIEST: Final = epoch_ms(date(FIRST_YEAR, 1, 1), UTC)
+LATEST: Final = epoch_ms(date(LAST_YEAR + 1, 1, 1), UTC) - 1
 
 
 def parse_time(value: str | int, zone: tzinfo | None = None) -> int:
     """Read RFC 3339 text or epoch milliseconds. Digits below a millisecond are dropped."""
-    time = _parse_text(value, zone) if isinstance(value, str) else value
+    time = epoch_ms(parse_iso(value, rfc_3339=True), zone) if isinstance(value, str) else value
     if not EARLIEST <= time <= LATEST:
         raise TimeError(
             "time_out_of_range",
             f"is outside the years {FIRST_YEAR} to {LAST_YEAR}; check the year, and give epoch times in milliseconds",
         )
     return time
-
-
-def _parse_text(text: str, zone: tzinfo | None) -> int:
-    try:
-        if not _SHAPE.fullmatch(text):
-            raise ValueError
-        moment = datetime.fromisoformat(text.upper())
-    except ValueError:
-        raise TimeError("bad_time", "is not a time; write it like 2026-03-01T12:30:00Z") from None
-    if moment.tzinfo is None:
-        if zone is None:
-            raise TimeError("no_time_zone", "has no time zone; add Z or an offset such as +10:00, or set ECI_TZ")
-        moment = moment.replace(tzinfo=zone)
-        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-            raise TimeError("bad_time", f"is repeated or skipped by a clock change in {zone}; add its offset")
-    return (moment - _EPOCH) // _MILLISECOND
 
 
 class _Texts(dict[int, str]):
@@ -67,7 +39,7 @@ class _Texts(dict[int, str]):
 
 @lru_cache(maxsize=1024)
 def _day_text(day: int) -> str:
-    return f"{(_EPOCH + timedelta(day)).date()}T"
+    return f"{datetime_of(day * DAY_MS).date()}T"
 
 
 @lru_cache(maxsize=4096)

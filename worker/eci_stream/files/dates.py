@@ -8,9 +8,9 @@ from itertools import pairwise
 from eci_stream.files.options import FileOptions
 from eci_stream.files.stamps import DAY, Date, Stamp, parse_stamp
 from eci_stream.files.table import Table
+from eci_stream.instants import EPOCH
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_EPOCH = date(1970, 1, 1).toordinal()
 # Where a twelve-hour clock is no sign of American dates.
 _DAY_FIRST_ZONES = ("Africa/", "Asia/", "Australia/", "Europe/", "Pacific/Auckland")
 
@@ -23,7 +23,7 @@ def midnight(written: Date, order: str) -> int | None:
     if year < 100:
         year += 2000 if year < 69 else 1900
     try:
-        return (date(year, month, day).toordinal() - _EPOCH) * DAY if 1000 < year < 9999 else None
+        return (date(year, month, day) - EPOCH.date()).days * DAY if 1000 < year < 9999 else None
     except ValueError:
         return None
 

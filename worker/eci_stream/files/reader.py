@@ -17,7 +17,7 @@ from eci_stream.files.options import FileOptions
 from eci_stream.files.schedule import Row, events_of
 from eci_stream.files.table import Table, counted, read_table
 from eci_stream.files.times import TimeColumn
-from eci_stream.files.zones import zone_named
+from eci_stream.zones import zone_named
 
 
 @contextmanager

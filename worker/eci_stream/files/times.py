@@ -14,9 +14,9 @@ from eci_stream.files.options import FileOptions
 from eci_stream.files.periods import PERIOD, ends_period, is_count, numbering_of, place_periods, subdivide
 from eci_stream.files.stamps import DAY, Stamp, parse_stamp, trim_tight_ranges
 from eci_stream.files.table import Table, quoted, text_of
+from eci_stream.instants import EPOCH, MILLISECOND
+from eci_stream.zones import ZONE_OF_ABBREVIATION, zone_named
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MS = timedelta(milliseconds=1)
 _NUMBER = re.compile(r"-?[0-9]{1,19}(?:[.,][0-9]+)?")
 _ZERO_CLOCK = re.compile(r"[T ]0?0:00(?::00(?:\.0+)?)?Z?$| 12:00(?::00)? AM$")
 _EPOCH_COUNT = re.compile(r"[0-9]{9,}")
@@ -86,7 +86,7 @@ class TimeColumn:
                 with suppress(ValueError):
                     moment = datetime.fromisoformat(trimmed)
                     if moment.tzinfo:
-                        self._exact[text] = (moment - _EPOCH) // _MS
+                        self._exact[text] = (moment - EPOCH) // MILLISECOND
                         continue
             if stamp := parse_stamp(spelled.get(text, trimmed)):
                 self._stamps[text] = stamp
@@ -132,7 +132,7 @@ class TimeColumn:
         placed: dict[int, int] = {}
         walls: dict[int, int] = {}
         folds: dict[int, int] = {}
-        given = zones.zone_named(self._options.tz) if self._options.tz else None
+        given = zone_named(self._options.tz) if self._options.tz else None
         disagreeing: list[int] = []
         for row, stamp in enumerate(stamps):
             if stamp is None:
@@ -170,14 +170,14 @@ class TimeColumn:
         """The offset that an abbreviation such as EDT stands for; None leaves the time to --tz."""
         if given and name in (names := zones.abbreviations_at(given, wall)):
             return zones.offsets_at(given, wall)[names.index(name)]
-        if name not in zones.ZONE_OF_ABBREVIATION:
+        if name not in ZONE_OF_ABBREVIATION:
             raise self._table.error(
                 row, f"{name} in {quoted(self.texts[row])} is not a known time zone. Give --tz the zone that uses it."
             )
         offset = zones.OFFSET_OF_ABBREVIATION.get(name)
         if offset is None:
             return None
-        usual = zones.zone_named(zones.ZONE_OF_ABBREVIATION[name])
+        usual = zone_named(ZONE_OF_ABBREVIATION[name])
         if offset in (*zones.offsets_at(usual, wall), *zones.offsets_at(usual, wall - 1)):
             return offset
         # CET in July is either a fixed offset or a loose name for local time.

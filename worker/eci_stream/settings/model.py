@@ -1,9 +1,9 @@
 """The settings, their defaults and their checks."""
 
 import dataclasses
+from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Final, Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
@@ -11,6 +11,7 @@ from eci_stream.calibration.spec import MAX_MAGNITUDE, Calibration
 from eci_stream.engine.policy import Limits, Policy
 from eci_stream.engine.times import DAY_MS
 from eci_stream.errors import InputError
+from eci_stream.zones import zone_named
 
 CALIBRATION_KEYS: Final = tuple(field.name for field in dataclasses.fields(Calibration))
 
@@ -163,11 +164,8 @@ class Settings(_Section):
     def audit_group(self) -> str:
         return f"{self.group}.audit"
 
-    def zone(self) -> ZoneInfo | None:
-        try:
-            return None if self.tz is None else ZoneInfo(self.tz)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise InputError(f"Unknown time zone {self.tz!r}. Use an IANA name such as Europe/Berlin.") from None
+    def zone(self) -> tzinfo | None:
+        return None if self.tz is None else zone_named(self.tz)
 
     def require_database_url(self) -> str:
         if self.database_url is None:

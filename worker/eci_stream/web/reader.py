@@ -25,7 +25,8 @@ _PREPARE = text("SELECT set_config('statement_timeout', :timeout, true), set_con
 class Reader:
     def __init__(self, url: str, zone: str, timeout_seconds: float = _TIMEOUT_SECONDS) -> None:
         self._url = url
-        self._zone = zone
+        # Postgres reads an offset the POSIX way, in which east is negative.
+        self._zone = {"+": f"UTC-{zone[1:]}", "-": f"UTC+{zone[1:]}"}.get(zone[0], zone)
         self._timeout_seconds = timeout_seconds
         self._database = open_database(url).execution_options(
             isolation_level="REPEATABLE READ", postgresql_readonly=True

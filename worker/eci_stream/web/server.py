@@ -1,5 +1,6 @@
 """The web server: the page's files, the JSON routes and the guards, on one socket."""
 
+import re
 import socket
 from collections.abc import Callable, Sequence
 from ipaddress import ip_address
@@ -21,7 +22,7 @@ _LONGEST_ADDRESS = 65_536  # A series' name may be long, and percent-encoded.
 
 def serve(settings: Settings, host: str, port: int, allowed_hosts: Sequence[str], say: Callable[[str], None]) -> None:
     """Serve until SIGINT or SIGTERM. Postgres need not be up: the page says so until it is."""
-    zone = str(settings.zone() or "UTC")
+    zone = re.sub(r"^UTC(?=[+-])", "", str(settings.zone() or "UTC"))  # Browsers take +10:00, but not UTC+10:00.
     reader = Reader(settings.require_database_url(), zone)
     with _listen(host, port) as listener:
         address, port = listener.getsockname()[:2]

@@ -2,18 +2,18 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 from sqlalchemy import Connection, Row, text
 
 from eci_stream.audit import statistics
 from eci_stream.audit.report import Line, Selection, report_lines
+from eci_stream.instants import datetime_of
 from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, Track, bucket_size, millis
 
 _MOST_BUCKETS = 400
 _MISSES_PER_WINDOW = 20
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 # The transaction's time zone decides the hour and the day.
 _HOURS = text(f"""
@@ -33,7 +33,7 @@ _BUCKETS = text(f"""
 
 
 def read_summary(connection: Connection, track: Track) -> dict[str, Any]:
-    since, until = (_EPOCH + timedelta(milliseconds=time) for time in (track.since, track.until))
+    since, until = datetime_of(track.since), datetime_of(track.until)
     selection = Selection(
         track.app, horizon=track.horizon, level=track.level, since=since, until=until + timedelta.resolution
     )
