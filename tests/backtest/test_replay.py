@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from eci_stream import Calibration, InputError, replay
 from eci_stream.backtest.direct import run_directly
 from eci_stream.backtest.table import table_of
-from eci_stream.calibration.spec import METHODS
+from eci_stream.calibration.registry import BUILT_IN
 from tests.support.commands import eci
 
 ROOT = Path(__file__).parents[2]
@@ -52,7 +52,7 @@ def history(seed, rows, gaps):
     return columns
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_the_direct_route_equals_the_engine_for_every_method(method):
     columns = history(0, 5000, gaps=0.05)
     columns |= {"issued_at": columns["time"] - 24 * HOUR, "observed_at": columns["time"] + HOUR}

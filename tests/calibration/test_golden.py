@@ -11,7 +11,7 @@ import pytest
 
 from eci_stream import Calibration, Calibrator
 from eci_stream.calibration.kernel import Kernel
-from eci_stream.calibration.spec import METHODS
+from eci_stream.calibration.registry import BUILT_IN
 from tests.calibration.driving import fresh_rows, steps_for
 
 GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())
@@ -39,7 +39,7 @@ def test_arithmetic_and_layout_are_frozen(case):
 
 
 def test_every_paper_method_is_pinned():
-    assert {case["calibration"]["method"] for case in GOLDEN["kernels"]} == set(METHODS) - {"eci-auto"}
+    assert {case["calibration"]["method"] for case in GOLDEN["kernels"]} == set(BUILT_IN) - {"eci-auto"}
 
 
 def test_a_calibrator_saved_in_format_1_loads():

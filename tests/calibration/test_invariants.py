@@ -1,4 +1,4 @@
-"""What holds for every method."""
+"""What holds for every method. An installed plug-in is tested too: `pytest THIS_FILE -k ITS_NAME`."""
 
 import math
 
@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 
 from eci_stream import Calibration, Calibrator, InputError
 from eci_stream.calibration.kernel import ISSUE, LEARN, Kernel
-from eci_stream.calibration.spec import MAX_MAGNITUDE, METHODS
+from eci_stream.calibration.registry import method_names
+from eci_stream.calibration.spec import MAX_MAGNITUDE
 from tests.calibration.driving import HOUR, bounds_for, fresh_rows, noise, steps_for
 
 LEVELS = (0.5, 0.8, 0.975)
-VARIANTS = {method: Calibration(method) for method in METHODS} | {
+VARIANTS = {method: Calibration(method) for method in method_names()} | {
     "eci+scorecaster": Calibration("eci", scorecaster=True),
     "eci+fixed_step": Calibration("eci", fixed_step=True),
     "eci-integral+scorecaster": Calibration("eci-integral", scorecaster=True),
@@ -148,7 +149,7 @@ def test_coverage_returns_after_a_20_sigma_jump(base):
     assert 0.88 <= coverage(lower[-1500:], upper[-1500:], actual[-1500:]) <= most
 
 
-@pytest.mark.parametrize("method", [method for method in METHODS if method not in ("eci-auto", "aci")])
+@pytest.mark.parametrize("method", [method for method in method_names() if method not in ("eci-auto", "aci")])
 def test_errors_of_a_million_leave_bounds_finite(method):
     lower, upper = bounds_for(Calibration(method, rate=None if "ogd" not in method else 1e5), 0.0, 1e6 * noise(1000))
     assert np.isfinite(lower).all() and np.isfinite(upper).all()

@@ -12,7 +12,7 @@ import pytest
 import eci_stream
 from eci_stream import Calibration
 from eci_stream.calibration.kernel import Kernel
-from eci_stream.calibration.spec import METHODS
+from eci_stream.calibration.registry import BUILT_IN
 from tests.calibration.driving import fresh_rows, steps_for
 
 PROBE = """
@@ -61,8 +61,8 @@ def test_rows_that_machine_code_cannot_use_are_refused(spoil):
 
 
 def test_a_warm_start_does_not_import_numba():
-    probe(*METHODS)
-    assert not probe(*METHODS)[0]
+    probe(*BUILT_IN)
+    assert not probe(*BUILT_IN)[0]
 
 
 def test_the_cache_of_a_read_only_install_is_used_and_never_stale(tmp_path):

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from eci_stream import Calibration, InputError
-from eci_stream.calibration.spec import METHODS
+from eci_stream.calibration.registry import BUILT_IN
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_settings_survive_json(method):
     calibration = Calibration(method, levels=[0.95, 0.5], floor=0, sides="upper")
     restored = Calibration.from_dict(json.loads(json.dumps(calibration.to_dict())))

@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from eci_stream import Calibration, replay
-from eci_stream.calibration.spec import METHODS
+from eci_stream.calibration.registry import method_names
 from eci_stream.cli import main
 
 
@@ -34,7 +34,7 @@ def compare(tmp_path, monkeypatch):
 def test_the_table_ranks_every_method(compare):
     header, *rows = compare(feed()).split("\n\n")[0].splitlines()
     assert all(column in header for column in ("coverage", "mean width", "Winkler"))
-    assert sorted(row.split()[0] for row in rows) == sorted(METHODS)
+    assert sorted(row.split()[0] for row in rows) == sorted(method_names())
     scores = [float(row.split()[6].replace(",", "")) for row in rows]
     assert scores == sorted(scores)
 

@@ -1,4 +1,4 @@
-"""Prediction intervals that hold their level. The names here are the whole public API."""
+"""Prediction intervals that hold their level. The public API is the names here and in `eci_stream.plugin`."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

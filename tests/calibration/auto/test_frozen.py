@@ -11,6 +11,7 @@ from eci_stream import Calibration
 from eci_stream.calibration import auto
 from eci_stream.calibration.columns import BOUNDS, ISSUE
 from eci_stream.calibration.kernel import Kernel
+from eci_stream.calibration.method import Forecast, Label, Setup
 from tests.calibration.driving import fresh_rows, steps_for
 
 DIGEST = "81a56311dd219a3cd25781b2dc915b3b68b85a03ffc5a8c6d6c37369e4d787a4"
@@ -35,7 +36,7 @@ def run_compiled():
 
 
 def test_the_layout_is_frozen():
-    assert [auto.sizes(levels) for levels in (1, 2)] == [(498, 33), (552, 35)]
+    assert [auto.sizes(Calibration(levels=levels)) for levels in (LEVELS[:1], LEVELS)] == [(498, 33), (552, 35)]
 
 
 def test_the_arithmetic_is_frozen_to_the_last_bit():
@@ -46,16 +47,16 @@ def test_the_arithmetic_is_frozen_to_the_last_bit():
 
 def test_the_interpreter_gives_the_same_bits_as_the_machine_code():
     """So no result depends on what the compiler makes of this processor."""
-    state_size, ticket_size = auto.sizes(len(LEVELS))
+    state_size, ticket_size = auto.sizes(Calibration(levels=LEVELS))
     state, tickets = np.zeros(state_size), np.zeros((DELAY + 1, ticket_size))
     miss, published = np.array([[(1 - level) / 2] * 2 for level in LEVELS]), []
     for op, _, row, time, value, lower, upper in eventful_steps():
         if op == ISSUE:
             tickets[int(row)], bounds = 0.0, np.empty_like(miss)
-            auto.issue(state, tickets[int(row)], miss, time, value, lower, upper, bounds)
+            auto.issue(state, tickets[int(row)], Setup(miss, ()), Forecast(time, value, lower, upper, 0), bounds)
             published.append(bounds.ravel())
         else:
-            auto.learn(state, tickets[int(row)], miss, time, value)
+            auto.learn(state, tickets[int(row)], Setup(miss, ()), Label(time, value, 0))
     states, _, results = run_compiled()
     np.testing.assert_array_equal(published, results[:, BOUNDS:])
     np.testing.assert_array_equal(state, states[0, 1:])

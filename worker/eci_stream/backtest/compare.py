@@ -9,16 +9,11 @@ from numpy.typing import NDArray
 
 from eci_stream.backtest.joined import run_joined, without_repeats
 from eci_stream.backtest.result import Backtest, Score, backtest_of
+from eci_stream.calibration.registry import method_named
 from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.events import Event
 from eci_stream.engine.policy import Policy
 from eci_stream.errors import InputError
-
-_ECI_RATES = (1.0, 0.5, 0.1, 0.05, 0.01, 0.005, 0.001)
-# The paper's rates for the methods whose step has no units, and smaller ones, which suit late labels.
-_RATES = {"aci": (0.1, 0.05, 0.01, 0.005, 0.001), "spci": (0.2, 0.1, 0.05, 0.01, 0.005, 0.001)}
-# The steps of these are in the series' units, so their rates are multiples of a typical error.
-_RATES_PER_ERROR = {"ogd": (1, 0.3, 0.1, 0.03, 0.01), "sf-ogd": (10, 3, 1, 0.3, 0.1), "decay-ogd": (100, 30, 10, 3, 1)}
 
 
 @dataclass(frozen=True)
@@ -91,7 +86,7 @@ def compare(
         typical_error = float(np.median(errors[errors > 0])) if errors.any() else 1.0
         for index, contestant in enumerate(contestants):
             progress(len(contestants) + index)
-            for rate in _rates_to_try(contestant.method, typical_error):
+            for rate in method_named(contestant.method).rates(typical_error):
                 entry = _policy_for(replace(contestant, rate=rate), policy, shape)
                 rival = backtest_of(entry.default, run_joined(events, entry).results, joined.actual)
                 if _total_winkler(rival, scored) < _total_winkler(backtests[index], scored):
@@ -113,14 +108,6 @@ def _policy_for(contestant: Contestant, policy: Policy, shape: Calibration) -> P
     return replace(
         policy, default=entered(policy.default), rules=tuple((glob, entered(rule)) for glob, rule in policy.rules)
     )
-
-
-def _rates_to_try(method: str, typical_error: float) -> Sequence[float]:
-    if method == "eci-auto":
-        return ()
-    if method in _RATES_PER_ERROR:
-        return [float(f"{multiple * typical_error:.1g}") for multiple in _RATES_PER_ERROR[method]]
-    return _RATES.get(method, _ECI_RATES)
 
 
 def _total_winkler(backtest: Backtest, rows: NDArray[np.bool_]) -> float:

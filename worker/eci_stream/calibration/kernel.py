@@ -2,34 +2,21 @@
 
 import ctypes
 import functools
-import importlib
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from eci_stream.calibration import machine_code, paper
+from eci_stream.calibration import machine_code
 from eci_stream.calibration.columns import BOUNDS, ISSUE, LEARN, STEP_SIZE
 from eci_stream.calibration.compiler import Floats
+from eci_stream.calibration.registry import BUILT_IN, method_named, module_of_plug_in
 from eci_stream.calibration.spec import Calibration
+from eci_stream.errors import EciError
 
 __all__ = ["ISSUE", "LEARN", "Kernel"]
 
-_LOOP_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 6)
-_FAMILIES = {
-    "eci-auto": "auto",
-    "eci": "paper.eci",
-    "eci-cutoff": "paper.eci",
-    "eci-integral": "paper.eci",
-    "eci-printed": "paper.eci",
-    "ogd": "paper.ogd",
-    "sf-ogd": "paper.ogd",
-    "decay-ogd": "paper.ogd",
-    "aci": "paper.aci",
-    "pid": "paper.pid",
-    "spci": "paper.spci",
-}
+_LOOP_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 7)
 
 
 class Kernel:
@@ -40,19 +27,18 @@ class Kernel:
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
-        family = _FAMILIES[calibration.method]
+        method = method_named(calibration.method)
         levels = len(calibration.levels)
-        tuning = paper.tuning_of(calibration)
-        method = _import(family)
-        state_size, ticket_size = method.sizes(levels) if family == "auto" else paper.sizes(method, levels, tuning)
+        options = method.encode_options(calibration)
+        state_size, ticket_size = method.sizes(calibration)
         self.state_size: int = 1 + state_size  # The count of labels comes first.
         self.ticket_size: int = ticket_size
         self.result_size = BOUNDS + 2 * levels
-        self._loop = _loop_for(family)
-        self._levels = levels
+        self._loop = _loop_for(calibration.method)
+        self._counts = (levels, len(options))
         floor = -math.inf if calibration.floor is None else calibration.floor
         cap = math.inf if calibration.cap is None else calibration.cap
-        settings = (*_miss_rates(calibration), calibration.log, calibration.band, floor, cap, *tuning)
+        settings = (*_miss_rates(calibration), calibration.log, calibration.band, floor, cap, *options)
         self._settings = (ctypes.c_double * len(settings))(*settings)
 
     def run(self, states: Floats, tickets: Floats, steps: Floats) -> Floats:
@@ -74,7 +60,7 @@ class Kernel:
             *states.shape,
             *tickets.shape,
             len(steps),
-            self._levels,
+            *self._counts,
         )
         if issued < 0:
             raise IndexError("A step names a state or ticket row that does not exist.")
@@ -87,10 +73,6 @@ def _address(rows: Floats, size: int) -> int:
     return rows.ctypes.data
 
 
-def _import(family: str) -> Any:
-    return importlib.import_module(f"eci_stream.calibration.{family}")
-
-
 def _miss_rates(calibration: Calibration) -> list[float]:
     """The target miss rate of each level's lower and upper side; 0 leaves a side unbounded."""
     shares = {"both": (0.5, 0.5), "lower": (1.0, 0.0), "upper": (0.0, 1.0)}[calibration.sides]
@@ -98,10 +80,18 @@ def _miss_rates(calibration: Calibration) -> list[float]:
 
 
 @functools.cache
-def _loop_for(family: str) -> Callable[..., int]:
+def _loop_for(name: str) -> Callable[..., int]:
     def build() -> tuple[str, str]:
+        from numba.core.errors import NumbaError
+
         from eci_stream.calibration import loop
 
-        return loop.build(_import(family), is_auto=family == "auto")
+        try:
+            return loop.build(method_named(name))
+        except NumbaError as error:
+            raise EciError(f"Method {name} does not compile. Is each function marked @compiled?\n{error}") from error
 
-    return _LOOP_TYPE(machine_code.address_of(family, build))
+    if name in BUILT_IN:
+        # The methods of one module differ only in their options, and so share their code.
+        return _LOOP_TYPE(machine_code.address_of(BUILT_IN[name].partition(":")[0], build))
+    return _LOOP_TYPE(machine_code.address_of(machine_code.name_for_plug_in(name, module_of_plug_in(name)), build))

@@ -1,12 +1,10 @@
 """The batch loop round a method: scales, bands and limits. It is imported only to be compiled."""
 
 import math
-from types import ModuleType
 from typing import Any
 
 from numba import carray  # type: ignore[attr-defined]
 
-from eci_stream.calibration import paper
 from eci_stream.calibration.columns import (
     BAND_LOWER,
     BAND_UPPER,
@@ -21,14 +19,15 @@ from eci_stream.calibration.columns import (
     VALUE,
 )
 from eci_stream.calibration.compiler import Floats, compile_to_ir, compiled
+from eci_stream.calibration.method import Forecast, Label, Method, Setup
 
 _SMALLEST, _LARGEST = 5e-324, 1e300
-_TUNING_SIZE = len(paper.Tuning._fields)
-_SIGNATURE = f"int64({'CPointer(float64), ' * 5}{'int64, ' * 6})"
+_SIGNATURE = f"int64({'CPointer(float64), ' * 5}{'int64, ' * 7})"
 
 
-def build(method: ModuleType, is_auto: bool) -> tuple[str, str]:
-    """Compile the loop for one method. numba takes both arguments as constants, and drops the other branch."""
+def build(method: Method) -> tuple[str, str]:
+    """Compile the loop for one method."""
+    issue, learn = method.issue, method.learn
 
     def run(
         states_at: Any,
@@ -42,17 +41,18 @@ def build(method: ModuleType, is_auto: bool) -> tuple[str, str]:
         ticket_size: int,
         step_count: int,
         levels: int,
+        option_count: int,
     ) -> int:
         """Return the number of intervals issued, or -1, with nothing changed, if a step names a missing row."""
         states = carray(states_at, (state_count, state_size))
         tickets = carray(tickets_at, (ticket_count, ticket_size))
         steps = carray(steps_at, (step_count, STEP_SIZE))
         results = carray(results_at, (step_count, 1 + levels, 2))  # A pair of counts, then a pair of bounds per level.
-        # The settings are the miss rates, then the scale and limits, then the tuning.
+        # The settings are the miss rates, then the scale and limits, then the method's options.
         miss = carray(settings_at, (levels, 2))
-        options = carray(settings_at, (2 * levels + 4 + _TUNING_SIZE,))[2 * levels :]
+        options = carray(settings_at, (2 * levels + 4 + option_count,))[2 * levels :]
         log, use_band, floor, cap = options[0] != 0, options[1] != 0, options[2], options[3]
-        tuning = paper.read_tuning(options[4:])
+        setup = Setup(miss, options[4:])
         for i in range(step_count):
             if not (0 <= steps[i, STATE_ROW] < state_count and 0 <= steps[i, TICKET_ROW] < ticket_count):
                 return -1
@@ -64,10 +64,7 @@ def build(method: ModuleType, is_auto: bool) -> tuple[str, str]:
             if log:
                 value = math.log(value if value > 0 else _SMALLEST)
             if steps[i, OP] == LEARN:
-                if is_auto:
-                    method.learn(state, ticket, miss, time, value)
-                else:
-                    method.update(state, ticket[paper.SNAPSHOT :], miss, tuning, labels, paper.scores(ticket, value))
+                learn(state, ticket, setup, Label(time, value, labels))
                 states[row, 0] = labels + 1
                 continue
             lower, upper = math.nan, math.nan
@@ -76,11 +73,7 @@ def build(method: ModuleType, is_auto: bool) -> tuple[str, str]:
             for column in range(ticket_size):
                 ticket[column] = 0.0
             bounds = results[issued, 1:]
-            if is_auto:
-                calibrated = method.issue(state, ticket, miss, time, value, lower, upper, bounds)
-            else:
-                paper.issue(state, ticket, miss, labels == 0 and tuning.starts_unbounded, value, lower, upper, bounds)
-                calibrated = labels >= tuning.window
+            calibrated = issue(state, ticket, setup, Forecast(time, value, lower, upper, labels), bounds)
             results[issued, 0, LABELS_SEEN], results[issued, 0, CALIBRATED] = labels, calibrated
             _publish(bounds, miss, log, floor, cap)
             issued += 1

@@ -7,6 +7,7 @@ backtest, and it does not notice when a called function in another file changes.
 import contextlib
 import hashlib
 import os
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -43,6 +44,16 @@ def address_of(name: str, compile_to_ir: Callable[[], tuple[str, str]]) -> int:
             engine.finalize_object()
             _engines[name] = engine
         return int(_engines[name].get_function_address(_ENTRY_POINT))
+
+
+def name_for_plug_in(method: str, module: str) -> str:
+    """A name for its code that changes with any source file of its package."""
+    package = sys.modules[module.partition(".")[0]]
+    files = [path for folder in getattr(package, "__path__", ()) for path in Path(folder).rglob("*.py")]
+    digest = hashlib.sha256(method.encode())
+    for path in sorted(files) or [Path(str(package.__file__))]:
+        digest.update(path.read_bytes())
+    return f"plug-in-{digest.hexdigest()[:24]}"
 
 
 def _processor() -> tuple[str, str]:

@@ -9,34 +9,26 @@ from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, Self
 
-from eci_stream.errors import InputError
+from eci_stream.calibration.registry import BUILT_IN, is_installed, method_named, method_names
+from eci_stream.errors import EciError, InputError
 
 MAX_LEVELS = 16
 MAX_WINDOW = 5000
 MAX_MAGNITUDE = 1e100
 
-_ECI = {"rate": 0.1, "window": 100, "scorecaster": False, "fixed_step": False, "sharpness": 1.0}
-# The options that each method takes, with their defaults.
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "eci-auto": {},
-    "eci": _ECI,
-    "eci-cutoff": _ECI | {"cutoff": 1.0},
-    "eci-integral": _ECI,
-    "eci-printed": _ECI | {"rule": "printed", "smoother": "sigmoid"},
-    "ogd": {"rate": 1.0, "window": 100},
-    "sf-ogd": {"rate": 10.0, "window": 100},
-    "decay-ogd": {"rate": 20.0, "window": 100},
-    "aci": {"rate": 0.01, "window": 100},
-    "pid": {"rate": 0.1, "window": 100, "gain": None, "saturation": 5.0},
-    "spci": {"rate": 0.05, "window": 100},
-}
-METHODS: tuple[str, ...] = tuple(_OPTIONS)
 RULES = ("printed", "smoothed", "smoothed-ogd")
 SMOOTHERS = ("sigmoid", "erf")
 _SIDES = ("both", "lower", "upper")
 _SWITCHES = ("scorecaster", "fixed_step")
 _TUNING = ("rate", "window", *_SWITCHES, "sharpness", "cutoff", "rule", "smoother", "gain", "saturation")
 _COMMON = ("method", "levels", "sides", "floor", "cap", "log", "band")
+
+
+class UnknownMethod(InputError):
+    """A method is neither built in nor installed as a plug-in."""
+
+    def __str__(self) -> str:
+        return _not_one_of("method", self.args[0], method_names())
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +58,8 @@ class Calibration:
     saturation: float | None = None
 
     def __post_init__(self) -> None:
-        _check_choice("method", self.method, METHODS)
+        if not is_installed(self.method):
+            raise UnknownMethod(self.method)
         _check_choice("sides", self.sides, _SIDES)
         for name in ("log", "band", *_SWITCHES):
             if not isinstance(getattr(self, name), bool):
@@ -89,8 +82,8 @@ class Calibration:
             value = getattr(self, name)
             if value is None or (name in _SWITCHES and not value):
                 continue
-            if name not in _OPTIONS[self.method]:
-                takers = ", ".join(method for method in METHODS if name in _OPTIONS[method])
+            if name not in method_named(self.method).options:
+                takers = ", ".join(method for method in BUILT_IN if name in method_named(method).options)
                 raise InputError(f"Method {self.method} takes no {name}. Leave it out, or choose one of: {takers}.")
             if name == "rule":
                 _check_choice(name, value, RULES)
@@ -101,12 +94,18 @@ class Calibration:
             elif name not in _SWITCHES:
                 object.__setattr__(self, name, _positive(name, value))
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The settings that are the method's own, with its defaults filled in."""
+        given = {name: getattr(self, name) for name in _TUNING}
+        defaults = method_named(self.method).options
+        if unknown := defaults.keys() - given.keys():
+            raise EciError(f"Method {self.method} has the option {min(unknown)}; it may have {', '.join(_TUNING)}.")
+        return {name: default if given[name] is None else given[name] for name, default in defaults.items()}
+
     @cached_property
     def _resolved(self) -> tuple[tuple[str, Any], ...]:
-        settings = {name: getattr(self, name) for name in _COMMON}
-        for name, default in _OPTIONS[self.method].items():
-            settings[name] = default if getattr(self, name) is None else getattr(self, name)
-        return tuple(settings.items())
+        return (*((name, getattr(self, name)) for name in _COMMON), *self.options.items())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and self._resolved == other._resolved
@@ -142,11 +141,14 @@ class Calibration:
 
 
 def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if value in choices:
-        return
+    if value not in choices:
+        raise InputError(_not_one_of(name, value, choices))
+
+
+def _not_one_of(name: str, value: object, choices: Sequence[str]) -> str:
     close = difflib.get_close_matches(str(value).lower(), choices, n=1)
     hint = f"Did you mean {close[0]!r}?" if close else f"Choose one of: {', '.join(choices)}."
-    raise InputError(f"Unknown {name} {value!r}. {hint}")
+    return f"Unknown {name} {value!r}. {hint}"
 
 
 def checked_number(name: str, value: object) -> float:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from eci_stream.calibration.spec import METHODS, Calibration
+from eci_stream.calibration.registry import method_names
+from eci_stream.calibration.spec import Calibration
 from eci_stream.cli.file_options import file_options, file_options_from
 from eci_stream.cli.options import config_option, json_option, settings_from
 from eci_stream.cli.printable import printable
@@ -51,7 +52,9 @@ def command(
     from eci_stream.files.progress import progress_bar
     from eci_stream.files.reader import read_events
 
-    contestants = [Contestant(Calibration(method).method, rate, window) for method in dict.fromkeys(methods or METHODS)]
+    contestants = [
+        Contestant(Calibration(method).method, rate, window) for method in dict.fromkeys(methods or method_names())
+    ]
     if tune and rate is not None:
         raise InputError("--tune chooses the rates, so leave out --rate.")
     if plot:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from eci_stream.calibration.spec import METHODS
+from eci_stream.calibration.registry import BUILT_IN
 
 if TYPE_CHECKING:
     from eci_stream.settings import Settings
@@ -36,7 +36,9 @@ database_option = click.option(
     "--database-url", metavar="URL", help="Postgres URL. Prefer ECI_DATABASE_URL if it holds a password."
 )
 calibration_options = _all_of(
-    click.option("--method", metavar="NAME", help=f"One of {', '.join(METHODS)}.  [default: eci-auto]"),
+    click.option(
+        "--method", metavar="NAME", help=f"One of {', '.join(BUILT_IN)}, or a plug-in's.  [default: eci-auto]"
+    ),
     click.option("--level", "levels", type=float, multiple=True, help="Coverage level; repeatable.  [default: 0.9]"),
     click.option("--rate", type=float, help="Learning rate of the paper's methods."),
     click.option("--window", type=int, help="Window of the paper's methods, in labels."),

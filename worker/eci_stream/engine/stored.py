@@ -1,5 +1,6 @@
 """What every stored format shares: a version, and one error for what cannot be read."""
 
+from eci_stream.calibration.spec import UnknownMethod
 from eci_stream.errors import EciError
 
 
@@ -18,4 +19,9 @@ def check_version(what: str, version: object, newest: int) -> None:
 
 
 def damaged(what: str, cause: object) -> StateError:
+    if isinstance(cause, UnknownMethod):
+        return StateError(
+            f"A stored {what} uses the method {cause.args[0]!r}, whose plug-in is not installed here. "
+            "Nothing has been changed: install the package that adds it."
+        )
     return StateError(f"A stored {what} is damaged: {cause}.")

@@ -5,50 +5,43 @@ An interval is centre ± scale * threshold. docs/eci-auto.md describes the three
 
 from eci_stream.calibration.auto import centre, forecasts, layout, pace, regime, scale, seasons, threshold, zeros
 from eci_stream.calibration.compiler import Floats, compiled
-
-__all__ = ["issue", "learn", "sizes"]
+from eci_stream.calibration.method import Forecast, Label, Method, Setup
+from eci_stream.calibration.spec import Calibration
 
 _WARM_UP_LABELS = 30
 
 
-def sizes(levels: int) -> tuple[int, int]:
+def sizes(calibration: Calibration) -> tuple[int, int]:
     """The lengths of a state row and of a ticket row."""
+    levels = len(calibration.levels)
     return layout.LEVELS + levels * layout.LEVEL_SIZE, layout.T_BOUNDS + 2 * levels
 
 
 @compiled
-def issue(
-    state: Floats,
-    ticket: Floats,
-    miss: Floats,
-    time: float,
-    forecast: float,
-    band_lower: float,
-    band_upper: float,
-    bounds: Floats,
-) -> bool:
+def issue(state: Floats, ticket: Floats, setup: Setup, forecast: Forecast, bounds: Floats) -> bool:
     """Fill in `bounds` and a zeroed `ticket` for a forecast, and say whether the warm-up is over."""
-    ticket[layout.T_LABELS], ticket[layout.T_FORECAST] = state[layout.LABELS], forecast
-    pace.note_forecast(state, time, forecast)
+    miss, time = setup.miss, forecast.time
+    ticket[layout.T_LABELS], ticket[layout.T_FORECAST] = state[layout.LABELS], forecast.value
+    pace.note_forecast(state, time, forecast.value)
     when = seasons.locate(state, time)
     calibrated = bool(state[layout.LABELS] >= _WARM_UP_LABELS)
     if state[layout.BASE_ERROR] > 0:
         lead = pace.note_lead(state, time)
-        scale.predict(state, ticket, when, lead, band_upper - band_lower)
-        centre.describe(state, ticket, when, lead, (band_lower + band_upper) / 2)
+        scale.predict(state, ticket, when, lead, forecast.upper - forecast.lower)
+        centre.describe(state, ticket, when, lead, (forecast.lower + forecast.upper) / 2)
         centre.predict(state, ticket)
         threshold.place(state, ticket, miss, when, ticket[layout.T_SCALE], bounds)
     elif calibrated:
-        threshold.place(state, ticket, miss, when, regime.provisional_scale(state, forecast), bounds)
+        threshold.place(state, ticket, miss, when, regime.provisional_scale(state, forecast.value), bounds)
     else:
         threshold.leave_unbounded(ticket, bounds)
     return calibrated
 
 
 @compiled
-def learn(state: Floats, ticket: Floats, miss: Floats, time: float, actual: float) -> None:
+def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
     """Learn the label of the forecast that filled in `ticket`."""
-    forecast = ticket[layout.T_FORECAST]
+    miss, time, actual, forecast = setup.miss, label.time, label.value, ticket[layout.T_FORECAST]
     newest = pace.note_label(state, ticket, time)
     idle = zeros.note_label(state, forecast, actual)
     threshold.book(state, ticket, miss, actual, idle and zeros.is_foregone(state, forecast))
@@ -81,3 +74,6 @@ def learn(state: Floats, ticket: Floats, miss: Floats, time: float, actual: floa
         scale.train(state, ticket, error)
         threshold.train(state, ticket, miss, when, actual)
     regime.watch(state, size, share, forecast)
+
+
+METHOD = Method(sizes=sizes, issue=issue, learn=learn)

@@ -1,20 +1,19 @@
 """The methods of Wu et al., "Error-quantified Conformal Inference for Time Series" (ICLR 2025), and its baselines.
 
 They all publish [anchor - threshold, anchor + threshold], and differ only in how a label moves the thresholds.
-A method is a module with two functions:
-
-    sizes(cells, tuning) -> (snapshot size, state size)
-    update(state, issued, miss, tuning, labels, scores)
+Each module gives `define` its own `learn`, and its `sizes(cells, tuning) -> (snapshot size, state size)`.
 
 A cell is one side of one level, numbered 2 * level + side. The state starts with each cell's threshold. Its first
-`snapshot size` values are copied into every ticket and come back to `update` as `issued`, so a late label is judged
-by what was known when its interval was published. `labels` counts the labels before this one.
+`snapshot size` values are copied into every ticket and come back to `learn` as `issued`, so a late label is judged
+by what was known when its interval was published.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from eci_stream.calibration.compiler import Floats, compiled
+from eci_stream.calibration.method import Forecast, Label, Method, Setup
 from eci_stream.calibration.spec import Calibration
 
 # A ticket holds the two anchors, then the snapshot.
@@ -49,7 +48,7 @@ class Tuning(NamedTuple):
 
 
 def tuning_of(calibration: Calibration) -> Tuning:
-    options = calibration.to_dict()
+    options = calibration.options
     return Tuning(
         variant=_VARIANTS.get(options.get("rule", calibration.method), PLAIN),
         rate=options.get("rate", 0.0),
@@ -66,7 +65,7 @@ def tuning_of(calibration: Calibration) -> Tuning:
 
 
 @compiled
-def read_tuning(values: Floats) -> Tuning:
+def _read_tuning(values: Floats) -> Tuning:
     """A tuning from its fields as floats, which is how they reach compiled code."""
     return Tuning(
         int(values[0]),
@@ -83,39 +82,47 @@ def read_tuning(values: Floats) -> Tuning:
     )
 
 
-def sizes(method: Any, levels: int, tuning: Tuning) -> tuple[int, int]:
-    """The lengths of a state row and a ticket row."""
-    snapshot_size, state_size = method.sizes(2 * levels, tuning)
-    return state_size, SNAPSHOT + snapshot_size
+def define(
+    sizes: Callable[[int, Tuning], tuple[int, int]],
+    learn: Callable[[Floats, Floats, Setup, Label], None],
+    options: dict[str, Any],
+    rates: Sequence[float],
+    rates_have_units: bool = False,
+) -> Method:
+    """`rates` are those worth trying: the paper's, and smaller ones, which suit late labels."""
+
+    def row_sizes(calibration: Calibration) -> tuple[int, int]:
+        snapshot_size, state_size = sizes(2 * len(calibration.levels), tuning_of(calibration))
+        return state_size, SNAPSHOT + snapshot_size
+
+    def rates_for(typical_error: float) -> Sequence[float]:
+        return [float(f"{rate * typical_error:.1g}") for rate in rates] if rates_have_units else rates
+
+    return Method(sizes=row_sizes, issue=issue, learn=learn, options=options, encode_options=tuning_of, rates=rates_for)
 
 
 @compiled
-def issue(
-    state: Floats,
-    ticket: Floats,
-    miss: Floats,
-    unbounded: bool,
-    forecast: float,
-    band_lower: float,
-    band_upper: float,
-    bounds: Floats,
-) -> None:
-    ticket[LOWER_ANCHOR] = forecast if math.isnan(band_lower) else band_lower
-    ticket[UPPER_ANCHOR] = forecast if math.isnan(band_upper) else band_upper
+def issue(state: Floats, ticket: Floats, setup: Setup, forecast: Forecast, bounds: Floats) -> bool:
+    tuning = _read_tuning(setup.options)
+    unbounded = forecast.labels_seen == 0 and tuning.starts_unbounded
+    ticket[LOWER_ANCHOR] = forecast.value if math.isnan(forecast.lower) else forecast.lower
+    ticket[UPPER_ANCHOR] = forecast.value if math.isnan(forecast.upper) else forecast.upper
     for i in range(len(ticket) - SNAPSHOT):
         ticket[SNAPSHOT + i] = state[i]
     for side in range(2):
         # Nest here, so that each level learns from the threshold it published and still meets its own target.
         threshold = math.inf if unbounded else -math.inf
-        for level in range(len(miss)):
+        for level in range(len(bounds)):
             cell = 2 * level + side
             if state[cell] > threshold:
                 threshold = state[cell]
             ticket[SNAPSHOT + cell] = threshold
             bounds[level, side] = ticket[UPPER_ANCHOR] + threshold if side else ticket[LOWER_ANCHOR] - threshold
+    return forecast.labels_seen >= tuning.window
 
 
 @compiled
-def scores(ticket: Floats, actual: float) -> tuple[float, float]:
-    """How far the actual fell below the lower anchor, and above the upper one."""
-    return ticket[LOWER_ANCHOR] - actual, actual - ticket[UPPER_ANCHOR]
+def unpack(ticket: Floats, setup: Setup, label: Label) -> tuple[Tuning, tuple[float, float]]:
+    """The tuning, and how far the actual fell below the lower anchor and above the upper."""
+    scores = ticket[LOWER_ANCHOR] - label.value, label.value - ticket[UPPER_ANCHOR]
+    return _read_tuning(setup.options), scores

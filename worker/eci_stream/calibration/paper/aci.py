@@ -6,7 +6,8 @@ State: thresholds | each cell's working miss rate, less its target | each side's
 import math
 
 from eci_stream.calibration.compiler import Floats, compiled
-from eci_stream.calibration.paper import Tuning
+from eci_stream.calibration.method import Label, Setup
+from eci_stream.calibration.paper import SNAPSHOT, Tuning, define, unpack
 
 _HISTORY = 3000
 
@@ -16,9 +17,9 @@ def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
 
 
 @compiled
-def update(
-    state: Floats, issued: Floats, miss: Floats, tuning: Tuning, labels: float, scores: tuple[float, float]
-) -> None:
+def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
+    tuning, scores = unpack(ticket, setup, label)
+    issued, miss, labels = ticket[SNAPSHOT:], setup.miss, label.labels_seen
     shifts = miss.size
     for side in range(2):
         if miss[0, side] == 0:
@@ -61,3 +62,6 @@ def _remember(by_age: Floats, ranked: Floats, labels: int, score: float) -> int:
         gap += 1
     ranked[gap] = score
     return count
+
+
+ACI = define(sizes, learn, {"rate": 0.01, "window": 100}, (0.1, 0.05, 0.01, 0.005, 0.001))

@@ -7,9 +7,18 @@ it into the tracker for good, as the paper's equation 5 does.
 import math
 
 from eci_stream.calibration.compiler import Floats, compiled
-from eci_stream.calibration.paper import CUTOFF, INTEGRAL, PRINTED, SMOOTHED, SMOOTHED_OGD, Tuning, tracking
-
-sizes = tracking.sizes
+from eci_stream.calibration.method import Label, Setup
+from eci_stream.calibration.paper import (
+    CUTOFF,
+    INTEGRAL,
+    PRINTED,
+    SMOOTHED,
+    SMOOTHED_OGD,
+    SNAPSHOT,
+    define,
+    tracking,
+    unpack,
+)
 
 _DECAY = 0.95
 _FLAT_BEYOND = 750.0
@@ -17,9 +26,9 @@ _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
 @compiled
-def update(
-    state: Floats, issued: Floats, miss: Floats, tuning: Tuning, labels: float, scores: tuple[float, float]
-) -> None:
+def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
+    tuning, scores = unpack(ticket, setup, label)
+    issued, miss, labels = ticket[SNAPSHOT:], setup.miss, label.labels_seen
     cells, variant = miss.size, tuning.variant
     trackers = tracking.trackers_at(cells, tuning)
     past_terms = trackers + cells
@@ -59,3 +68,9 @@ def _smooth(z: float, erf: bool) -> tuple[float, float]:
         return 0.5 + 0.5 * math.erf(z / math.sqrt(2.0)), z * _NORMAL_PEAK * math.exp(-0.5 * z * z)
     tail = math.exp(-abs(z))  # exp(-z) would overflow for a large negative z.
     return (1.0 if z > 0 else tail) / (1 + tail), z * tail / ((1 + tail) * (1 + tail))
+
+
+_OPTIONS = {"rate": 0.1, "window": 100, "scorecaster": False, "fixed_step": False, "sharpness": 1.0}
+ECI = ECI_INTEGRAL = define(tracking.sizes, learn, _OPTIONS, tracking.RATES)
+ECI_CUTOFF = define(tracking.sizes, learn, _OPTIONS | {"cutoff": 1.0}, tracking.RATES)
+ECI_PRINTED = define(tracking.sizes, learn, _OPTIONS | {"rule": "printed", "smoother": "sigmoid"}, tracking.RATES)

@@ -7,7 +7,8 @@ State: thresholds | each cell's sum of squared gradients.
 import math
 
 from eci_stream.calibration.compiler import Floats, compiled
-from eci_stream.calibration.paper import DECAYING, SCALE_FREE, Tuning
+from eci_stream.calibration.method import Label, Setup
+from eci_stream.calibration.paper import DECAYING, SCALE_FREE, SNAPSHOT, Tuning, define, unpack
 
 _DECAY_POWER = -0.6
 
@@ -17,9 +18,9 @@ def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
 
 
 @compiled
-def update(
-    state: Floats, issued: Floats, miss: Floats, tuning: Tuning, labels: float, scores: tuple[float, float]
-) -> None:
+def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
+    tuning, scores = unpack(ticket, setup, label)
+    issued, miss, labels = ticket[SNAPSHOT:], setup.miss, label.labels_seen
     squares = miss.size
     step = tuning.rate
     if tuning.variant == DECAYING and labels > 0:
@@ -36,3 +37,8 @@ def update(
                 state[squares + cell] += size * size
                 step = tuning.rate / math.sqrt(state[squares + cell])
             state[cell] += step * (missed - target)
+
+
+OGD = define(sizes, learn, {"rate": 1.0, "window": 100}, (1, 0.3, 0.1, 0.03, 0.01), rates_have_units=True)
+SF_OGD = define(sizes, learn, {"rate": 10.0, "window": 100}, (10, 3, 1, 0.3, 0.1), rates_have_units=True)
+DECAY_OGD = define(sizes, learn, {"rate": 20.0, "window": 100}, (100, 30, 10, 3, 1), rates_have_units=True)

@@ -3,18 +3,17 @@
 import math
 
 from eci_stream.calibration.compiler import Floats, compiled
-from eci_stream.calibration.paper import Tuning, tracking
-
-sizes = tracking.sizes
+from eci_stream.calibration.method import Label, Setup
+from eci_stream.calibration.paper import SNAPSHOT, define, tracking, unpack
 
 # An empty interval cannot be published, so the integrator stops just short of minus infinity.
 _LOWEST_ANGLE = -1.57
 
 
 @compiled
-def update(
-    state: Floats, issued: Floats, miss: Floats, tuning: Tuning, labels: float, scores: tuple[float, float]
-) -> None:
+def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
+    tuning, scores = unpack(ticket, setup, label)
+    issued, miss, labels = ticket[SNAPSHOT:], setup.miss, label.labels_seen
     cells = miss.size
     trackers = tracking.trackers_at(cells, tuning)
     excess_misses = trackers + cells
@@ -35,3 +34,6 @@ def update(
             else:
                 integral = gain * math.tan(angle if angle > _LOWEST_ANGLE else _LOWEST_ANGLE)
                 state[cell] = state[trackers + cell] + integral + scorecast
+
+
+PID = define(tracking.sizes, learn, {"rate": 0.1, "window": 100, "gain": None, "saturation": 5.0}, tracking.RATES)

@@ -10,7 +10,8 @@ each level's mean width per split | each cell's intercept | weights.
 """
 
 from eci_stream.calibration.compiler import Floats, compiled
-from eci_stream.calibration.paper import Tuning
+from eci_stream.calibration.method import Label, Setup
+from eci_stream.calibration.paper import SNAPSHOT, Tuning, define, unpack
 
 # The lower side's share of a two-sided miss rate, as a multiple of an even share. The first wins a tie.
 _TILTS = (1.0, 0.5, 1.5)
@@ -40,9 +41,9 @@ def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
 
 
 @compiled
-def update(
-    state: Floats, issued: Floats, miss: Floats, tuning: Tuning, labels: float, scores: tuple[float, float]
-) -> None:
+def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
+    tuning, scores = unpack(ticket, setup, label)
+    issued, miss, labels = ticket[SNAPSHOT:], setup.miss, label.labels_seen
     cells = miss.size
     features, memories, widths, intercepts, weights, _ = _layout(cells)
     averaging = 1 / (labels + 1 if labels < tuning.window else tuning.window)
@@ -98,3 +99,6 @@ def _describe(memory: Floats, features: Floats, score: float, averaging: float) 
         ratio = memory[_RECENT_SIZE + i - 1] / scale if scale > 0 else 0.0
         features[i] = _CLIP if ratio > _CLIP else -_CLIP if ratio < -_CLIP else ratio
     return scale
+
+
+SPCI = define(sizes, learn, {"rate": 0.05, "window": 100}, (0.2, 0.1, 0.05, 0.01, 0.005, 0.001))

@@ -6,6 +6,8 @@ State: thresholds | each side's scorecasts | trackers | one more value per cell 
 from eci_stream.calibration.compiler import Floats, compiled
 from eci_stream.calibration.paper import Tuning, score_range, scorecaster
 
+RATES = (1.0, 0.5, 0.1, 0.05, 0.01, 0.005, 0.001)
+
 
 @compiled
 def trackers_at(cells: int, tuning: Tuning) -> int:
