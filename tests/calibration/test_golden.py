@@ -39,7 +39,7 @@ def test_arithmetic_and_layout_are_frozen(case):
 
 
 def test_every_paper_method_is_pinned():
-    assert {case["calibration"]["method"] for case in GOLDEN["kernels"]} == set(BUILT_IN) - {"eci-auto"}
+    assert {case["calibration"]["method"] for case in GOLDEN["kernels"]} == set(BUILT_IN) - {"eci-auto", "eci-auto-1"}
 
 
 def test_a_calibrator_saved_in_format_1_loads():

@@ -149,7 +149,9 @@ def test_coverage_returns_after_a_20_sigma_jump(base):
     assert 0.88 <= coverage(lower[-1500:], upper[-1500:], actual[-1500:]) <= most
 
 
-@pytest.mark.parametrize("method", [method for method in method_names() if method not in ("eci-auto", "aci")])
+@pytest.mark.parametrize(
+    "method", [method for method in method_names() if method not in ("eci-auto", "eci-auto-1", "aci")]
+)
 def test_errors_of_a_million_leave_bounds_finite(method):
     lower, upper = bounds_for(Calibration(method, rate=None if "ogd" not in method else 1e5), 0.0, 1e6 * noise(1000))
     assert np.isfinite(lower).all() and np.isfinite(upper).all()

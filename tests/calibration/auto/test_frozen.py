@@ -8,7 +8,7 @@ import hashlib
 import numpy as np
 
 from eci_stream import Calibration
-from eci_stream.calibration import auto
+from eci_stream.calibration import auto1
 from eci_stream.calibration.columns import BOUNDS, ISSUE
 from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.method import Forecast, Label, Setup
@@ -30,13 +30,13 @@ def eventful_steps():
 
 
 def run_compiled():
-    kernel = Kernel(Calibration(levels=LEVELS))
+    kernel = Kernel(Calibration("eci-auto-1", LEVELS))
     states, tickets = fresh_rows(kernel, tickets=DELAY + 1)
     return states, tickets, kernel.run(states, tickets, eventful_steps())
 
 
 def test_the_layout_is_frozen():
-    assert [auto.sizes(Calibration(levels=levels)) for levels in (LEVELS[:1], LEVELS)] == [(498, 33), (552, 35)]
+    assert [auto1.sizes(Calibration(levels=levels)) for levels in (LEVELS[:1], LEVELS)] == [(498, 33), (552, 35)]
 
 
 def test_the_arithmetic_is_frozen_to_the_last_bit():
@@ -47,16 +47,22 @@ def test_the_arithmetic_is_frozen_to_the_last_bit():
 
 def test_the_interpreter_gives_the_same_bits_as_the_machine_code():
     """So no result depends on what the compiler makes of this processor."""
-    state_size, ticket_size = auto.sizes(Calibration(levels=LEVELS))
+    state_size, ticket_size = auto1.sizes(Calibration(levels=LEVELS))
     state, tickets = np.zeros(state_size), np.zeros((DELAY + 1, ticket_size))
     miss, published = np.array([[(1 - level) / 2] * 2 for level in LEVELS]), []
     for op, _, row, time, value, lower, upper in eventful_steps():
         if op == ISSUE:
             tickets[int(row)], bounds = 0.0, np.empty_like(miss)
-            auto.issue(state, tickets[int(row)], Setup(miss, ()), Forecast(time, value, lower, upper, 0), bounds)
+            auto1.issue(
+                state,
+                tickets[int(row)],
+                Setup(miss, (), ()),
+                Forecast(time, value, lower, upper, 0, np.nan, ()),
+                bounds,
+            )
             published.append(bounds.ravel())
         else:
-            auto.learn(state, tickets[int(row)], Setup(miss, ()), Label(time, value, 0))
+            auto1.learn(state, tickets[int(row)], Setup(miss, (), ()), Label(time, value, 0, False))
     states, _, results = run_compiled()
     np.testing.assert_array_equal(published, results[:, BOUNDS:])
     np.testing.assert_array_equal(state, states[0, 1:])

@@ -4,7 +4,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eci_stream.backtest.table import NO_TIME, Table, Times
-from eci_stream.calibration.columns import BAND_LOWER, BAND_UPPER, LEARN, OP, STEP_SIZE, TICKET_ROW, TIME, VALUE
+from eci_stream.calibration.columns import (
+    BAND_LOWER,
+    BAND_UPPER,
+    ISSUED_AT,
+    LEARN,
+    NO_TICKET,
+    OP,
+    PREVIOUS_ROW,
+    STEP_SIZE,
+    TICKET_ROW,
+    TIME,
+    VALUE,
+)
 from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.spec import Calibration
@@ -98,6 +110,8 @@ def _run(kernel: Kernel, table: Table, forecasts: Rows, learned: Rows, issued_be
         value[learns] = table.actual[forecasts[labels]]
 
         issues = np.flatnonzero(op != LEARN)
+        steps[:, PREVIOUS_ROW] = NO_TICKET
+        steps[:, ISSUED_AT][issues] = np.nan if table.issued_at is None else table.issued_at[rows]
         ticket[issues] = np.arange(start, start + len(rows)) % most_waiting
         time[issues] = table.time[rows]
         value[issues] = table.forecast[rows]

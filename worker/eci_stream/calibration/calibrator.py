@@ -13,7 +13,14 @@ import numpy as np
 from eci_stream.calibration.columns import BOUNDS, CALIBRATED, ISSUE, LABELS_SEEN, LEARN
 from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.kernel import Kernel
-from eci_stream.calibration.spec import Calibration, calibration_or_default, checked_number, position_of_level
+from eci_stream.calibration.spec import (
+    Calibration,
+    calibration_or_default,
+    checked_number,
+    from_stored,
+    position_of_level,
+    to_stored,
+)
 from eci_stream.errors import InputError
 from eci_stream.instants import Time, TimeError, epoch_ms
 
@@ -109,7 +116,7 @@ class Calibrator:
         saved = {
             "format": _FORMAT,
             "version": _VERSION,
-            "calibration": self.calibration.to_dict(),
+            "calibration": to_stored(self.calibration),
             "state": _encode(self._state),
             "waiting": [[time, _encode(ticket)] for time, ticket in self._tickets.items()],
         }
@@ -124,7 +131,7 @@ class Calibrator:
                 raise ValueError
             if fields["version"] > _VERSION:
                 raise InputError(f"This calibrator was saved in format {fields['version']}; upgrade eci-stream.")
-            calibrator = cls(Calibration.from_dict(fields["calibration"]))
+            calibrator = cls(from_stored(fields["calibration"]))
             calibrator._state = _decode(fields["state"], calibrator._kernel.state_size)
             for time, ticket in fields["waiting"]:
                 calibrator._tickets[_instant(time)] = _decode(ticket, calibrator._kernel.ticket_size)

@@ -18,6 +18,7 @@ class Setup(NamedTuple):
 
     miss: Floats  # a row per level, ascending: the target miss rates of its lower and upper side; 0 is unbounded
     options: Floats  # from `Method.encode_options`
+    quantiles: Floats  # the probabilities asked for, ascending
 
 
 class Forecast(NamedTuple):
@@ -28,6 +29,8 @@ class Forecast(NamedTuple):
     lower: float  # the producer's own band, in order; both are NaN if there is none
     upper: float
     labels_seen: float
+    issued_at: float  # NaN if it is not known
+    previous: Floats  # with `learns_every_issue`, the ticket of the last waiting issue for this time; else empty
 
 
 class Label(NamedTuple):
@@ -36,6 +39,7 @@ class Label(NamedTuple):
     time: float
     value: float
     labels_seen: float  # before this one
+    superseded: bool  # whether the ticket is of an earlier issue, so that the same label is about to come again
 
 
 def _options_in_order(calibration: "Calibration") -> Sequence[float]:
@@ -57,7 +61,16 @@ class Method:
     encode_options  (calibration) -> `setup.options`; by default their values, in the order of `options`
     rates           (the feed's typical error) -> the rates that `eci compare --tune` tries
 
-    `issue` and `learn`, and whatever they call, are marked `@compiled`.
+    These are for a method that can do more:
+
+    learns_every_issue  if a time was forecast several times, `learn` gets each ticket in order of arrival, but the
+                        latest issue last. Otherwise it gets only that one
+    quantiles           (state, ticket, setup, forecast, bounds, out), after `issue`. It fills in `out` with a value
+                        for each of `setup.quantiles`, or NaN, and changes nothing else
+    carry_over          (old calibration, new calibration, state, a matrix of its waiting tickets) -> that state and
+                        those tickets for the new levels. Without it, a change of levels starts afresh
+
+    `issue`, `learn` and `quantiles`, and whatever they call, are marked `@compiled`.
     """
 
     sizes: Callable[["Calibration"], tuple[int, int]]
@@ -66,3 +79,6 @@ class Method:
     options: Mapping[str, Any] = field(default_factory=dict)
     encode_options: Callable[["Calibration"], Sequence[float]] = _options_in_order
     rates: Callable[[float], Sequence[float]] = lambda typical_error: ()
+    learns_every_issue: bool = False
+    quantiles: Callable[[Floats, Floats, Setup, Forecast, Floats, Floats], None] | None = None
+    carry_over: Callable[["Calibration", "Calibration", Floats, Floats], tuple[Floats, Floats]] | None = None

@@ -13,6 +13,8 @@ from eci_stream.calibration.registry import BUILT_IN, is_installed, method_named
 from eci_stream.errors import EciError, InputError
 
 MAX_LEVELS = 16
+MAX_QUANTILES = 99
+MAX_CORRECTION_WAIT_HOURS = 24 * 366
 MAX_WINDOW = 5000
 MAX_MAGNITUDE = 1e100
 
@@ -21,7 +23,21 @@ SMOOTHERS = ("sigmoid", "erf")
 _SIDES = ("both", "lower", "upper")
 _SWITCHES = ("scorecaster", "fixed_step")
 _TUNING = ("rate", "window", *_SWITCHES, "sharpness", "cutoff", "rule", "smoother", "gain", "saturation")
-_COMMON = ("method", "levels", "sides", "floor", "cap", "log", "band")
+_COMMON = (
+    "method",
+    "levels",
+    "sides",
+    "floor",
+    "cap",
+    "log",
+    "band",
+    "quantiles",
+    "correction_wait_hours",
+    "lead_horizons",
+)
+# What a calibrator has learned does not depend on these.
+_OUTSIDE_THE_STATE = ("floor", "cap", "quantiles", "correction_wait_hours", "lead_horizons")
+_AUTO, _AUTO_REVISION = "eci-auto", 2
 
 
 class UnknownMethod(InputError):
@@ -56,17 +72,35 @@ class Calibration:
     smoother: Literal["sigmoid", "erf"] | None = None
     gain: float | None = None
     saturation: float | None = None
+    quantiles: Sequence[float] = ()
+    correction_wait_hours: float = 0.0
+    lead_horizons: bool = False
 
     def __post_init__(self) -> None:
         if not is_installed(self.method):
             raise UnknownMethod(self.method)
         _check_choice("sides", self.sides, _SIDES)
-        for name in ("log", "band", *_SWITCHES):
+        for name in ("log", "band", "lead_horizons", *_SWITCHES):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         object.__setattr__(self, "levels", _checked_levels(self.levels))
+        self._check_quantiles()
+        self._check_correction_wait()
         self._check_limits()
         self._check_tuning()
+
+    def _check_quantiles(self) -> None:
+        object.__setattr__(self, "quantiles", _probabilities("quantile", self.quantiles))
+        if len(self.quantiles) > MAX_QUANTILES:
+            raise InputError(f"Give at most {MAX_QUANTILES} quantiles, not {len(self.quantiles)}.")
+        if self.quantiles and method_named(self.method).quantiles is None:
+            raise InputError(f"Method {self.method} gives no quantiles. Leave them out, or choose eci-auto.")
+
+    def _check_correction_wait(self) -> None:
+        hours = checked_number("correction_wait_hours", self.correction_wait_hours)
+        if not 0 <= hours <= MAX_CORRECTION_WAIT_HOURS:
+            raise InputError(f"correction_wait_hours must be from 0 to {MAX_CORRECTION_WAIT_HOURS}, not {hours:g}.")
+        object.__setattr__(self, "correction_wait_hours", hours)
 
     def _check_limits(self) -> None:
         for name in ("floor", "cap"):
@@ -104,18 +138,27 @@ class Calibration:
         return {name: default if given[name] is None else given[name] for name, default in defaults.items()}
 
     @cached_property
+    def _revision(self) -> int:
+        """Of eci-auto. Only `from_stored` gives an earlier one."""
+        return _AUTO_REVISION
+
+    @cached_property
+    def _arithmetic(self) -> str:
+        return self.method if self._revision == _AUTO_REVISION else f"{self.method}-{self._revision}"
+
+    @cached_property
     def _resolved(self) -> tuple[tuple[str, Any], ...]:
         return (*((name, getattr(self, name)) for name in _COMMON), *self.options.items())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Calibration) and self._resolved == other._resolved
+        return isinstance(other, Calibration) and (self._resolved, self._revision) == (other._resolved, other._revision)
 
     def __hash__(self) -> int:
         return hash(self._resolved)
 
     def to_dict(self) -> dict[str, Any]:
-        """The settings as JSON values, with every default filled in, so that a stored copy keeps its meaning."""
-        return dict(self._resolved) | {"levels": list(self.levels)}
+        """The settings as JSON values, with every default filled in."""
+        return dict(self._resolved) | {"levels": list(self.levels), "quantiles": list(self.quantiles)}
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> Self:
@@ -132,17 +175,51 @@ class Calibration:
 
     def keeps_state_of(self, other: "Calibration") -> bool:
         """Whether state learned under `other` stays valid under these settings."""
-        limits = {"floor": None, "cap": None}
-        return self.to_dict() | limits == other.to_dict() | limits
+        return self._arithmetic == other._arithmetic and _differ_only_in(self, other, "method", *_OUTSIDE_THE_STATE)
 
     def admits(self, value: float) -> bool:
         """Whether the scale can take this value: a log scale takes only positive ones."""
         return not (self.log and value <= 0)
 
 
-def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+def arithmetic_of(calibration: Calibration) -> str:
+    """The name in the registry. State stored as eci-auto goes on with the revision that stored it."""
+    return calibration._arithmetic
+
+
+def can_carry_over(old: Calibration, new: Calibration) -> bool:
+    """Whether the new method's `carry_over` can take the old state: to other levels, or to the next revision."""
+    before, after = arithmetic_of(old), arithmetic_of(new)
+    return (
+        (before == after or (before, after) == (f"{_AUTO}-1", _AUTO))
+        and method_named(after).carry_over is not None
+        and _differ_only_in(old, new, "method", "levels", *_OUTSIDE_THE_STATE)
+    )
+
+
+def _differ_only_in(one: Calibration, other: Calibration, *names: str) -> bool:
+    ignored = dict.fromkeys(names)
+    return one.to_dict() | ignored == other.to_dict() | ignored
+
+
+def to_stored(calibration: Calibration) -> dict[str, Any]:
+    """A copy that keeps its meaning in every later release."""
+    return calibration.to_dict() | ({"revision": calibration._revision} if calibration.method == _AUTO else {})
+
+
+def from_stored(stored: Mapping[str, Any]) -> Calibration:
+    settings = dict(stored)
+    revision = settings.pop("revision", 1)
+    calibration = Calibration.from_dict(settings)
+    if calibration.method == _AUTO:
+        _check_choice("revision", revision, range(1, _AUTO_REVISION + 1))
+        vars(calibration)["_revision"] = revision
+    return calibration
+
+
+def _check_choice(name: str, value: object, choices: Sequence[Any]) -> None:
     if value not in choices:
-        raise InputError(_not_one_of(name, value, choices))
+        raise InputError(_not_one_of(name, value, list(map(str, choices))))
 
 
 def _not_one_of(name: str, value: object, choices: Sequence[str]) -> str:
@@ -172,15 +249,20 @@ def _checked_window(value: object) -> int:
 
 
 def _checked_levels(given: object) -> tuple[float, ...]:
-    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    levels = tuple(sorted({checked_number("A level", level) for level in listed}))
+    levels = _probabilities("level", given)
     if not 1 <= len(levels) <= MAX_LEVELS:
         raise InputError(f"Give from 1 to {MAX_LEVELS} levels, not {len(levels)}. For 90% intervals, give 0.9.")
-    for level in levels:
-        if not 0 < level < 1:
-            hint = f"For {level:g}%, write {level / 100:g}." if 1 < level < 100 else "For 90%, write 0.9."
-            raise InputError(f"A level must be between 0 and 1, both excluded, not {level:g}. {hint}")
     return levels
+
+
+def _probabilities(noun: str, given: object) -> tuple[float, ...]:
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    numbers = tuple(sorted({checked_number(f"A {noun}", number) for number in listed}))
+    for number in numbers:
+        if not 0 < number < 1:
+            hint = f"For {number:g}%, write {number / 100:g}." if 1 < number < 100 else "For 90%, write 0.9."
+            raise InputError(f"A {noun} must be between 0 and 1, both excluded, not {number:g}. {hint}")
+    return numbers
 
 
 def position_of_level(level: float | None, levels: Sequence[float]) -> int:

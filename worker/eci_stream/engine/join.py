@@ -78,7 +78,9 @@ class Join:
         forecast = IssuedForecast(
             digest, name, time, horizon, at, value, self.now, horizon_index, ticket, pool.calibration
         )
-        pool.steps.append(pack_step(ISSUE, series.rows[horizon_index], ticket, time, value, lower, upper))
+        pool.steps.append(
+            pack_step(ISSUE, series.rows[horizon_index], ticket, time, value, lower, upper, at, NO_TICKET)
+        )
         pool.issuing.append(forecast)
         self.issued.append(forecast)
 
@@ -160,7 +162,11 @@ class Join:
         pool, ticket, time = series.pool, forecast.ticket, forecast.time
         if ticket != NO_TICKET:
             if learn and not superseded and (actual > 0 or pool.calibration.admits(actual)):
-                pool.steps.append(pack_step(LEARN, series.rows[forecast.horizon_index], ticket, time, actual, nan, nan))
+                pool.steps.append(
+                    pack_step(
+                        LEARN, series.rows[forecast.horizon_index], ticket, time, actual, nan, nan, nan, NO_TICKET
+                    )
+                )
             pool.tickets.free.append(ticket)  # steps run in order, so a later step of this batch may reuse it
         self.settlements.append((forecast, actual, observed_at, issued_after_label, superseded))
         series.remember(time, actual, observed_at, forecast.digest, forecast.horizon_index)

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, Self
 
-from eci_stream.calibration.spec import Calibration
+from eci_stream.calibration.spec import Calibration, from_stored, to_stored
 from eci_stream.engine.times import DAY_MS
 
 
@@ -45,8 +45,8 @@ class Policy:
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "default": self.default.to_dict(),
-            "rules": [[glob, calibration.to_dict()] for glob, calibration in self.rules],
+            "default": to_stored(self.default),
+            "rules": [[glob, to_stored(calibration)] for glob, calibration in self.rules],
             "limits": asdict(self.limits),
             "label_wait_ms": self.label_wait_ms,
             "idle_expiry_ms": self.idle_expiry_ms,
@@ -56,8 +56,8 @@ class Policy:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
         return cls(
-            default=Calibration.from_dict(stored["default"]),
-            rules=tuple((glob, Calibration.from_dict(rule)) for glob, rule in stored["rules"]),
+            default=from_stored(stored["default"]),
+            rules=tuple((glob, from_stored(rule)) for glob, rule in stored["rules"]),
             limits=Limits(**stored["limits"]),
             label_wait_ms=stored["label_wait_ms"],
             idle_expiry_ms=stored["idle_expiry_ms"],
@@ -66,4 +66,4 @@ class Policy:
 
 
 def _spelled_out(calibration: Calibration) -> Calibration:
-    return Calibration.from_dict(calibration.to_dict())
+    return from_stored(to_stored(calibration))

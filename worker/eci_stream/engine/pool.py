@@ -7,12 +7,12 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
+from eci_stream.calibration.columns import STEP_SIZE
 from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.spec import Calibration
 
-STEP_WIDTH: Final = 7
 _OWN_MAPPING_BYTES: Final = 256 << 10
-pack_step: Final = Struct(f"{STEP_WIDTH}d").pack
+pack_step: Final = Struct(f"{STEP_SIZE}d").pack
 
 
 def _zeros(rows: int, width: int) -> NDArray[np.float64]:
@@ -53,9 +53,9 @@ class CalibratorPool:
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
-        self._kernel = Kernel(calibration)
-        self.states = Rows(self._kernel.state_size)
-        self.tickets = Rows(self._kernel.ticket_size)
+        self.kernel = Kernel(calibration)
+        self.states = Rows(self.kernel.state_size)
+        self.tickets = Rows(self.kernel.ticket_size)
         self.steps: list[bytes] = []
         self.issuing: list[Any] = []  # the forecast behind each queued ISSUE step
         self.retired: list[int] = []  # state rows that queued steps may still write to
@@ -63,8 +63,8 @@ class CalibratorPool:
     def run(self) -> None:
         """Run the queued steps, and give each forecast its result."""
         if self.steps:
-            steps = np.frombuffer(bytearray().join(self.steps)).reshape(-1, STEP_WIDTH)
-            results = self._kernel.run(self.states.matrix, self.tickets.matrix, steps)
+            steps = np.frombuffer(bytearray().join(self.steps)).reshape(-1, STEP_SIZE)
+            results = self.kernel.run(self.states.matrix, self.tickets.matrix, steps)
             finite = np.isfinite(results)
             rows = results.tolist() if finite.all() else np.where(finite, results, np.array(None)).tolist()
             for forecast, row in zip(self.issuing, rows, strict=True):

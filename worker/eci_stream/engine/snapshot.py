@@ -12,7 +12,7 @@ import numpy as np
 import orjson
 from xxhash import xxh3_64_digest
 
-from eci_stream.calibration.spec import Calibration
+from eci_stream.calibration.spec import Calibration, from_stored, to_stored
 from eci_stream.engine.core import Engine
 from eci_stream.engine.series import NO_TICKET, SETTLED_ROW, EarlyLabel, IssuedForecast, Series
 from eci_stream.engine.stored import check_version, damaged
@@ -133,9 +133,9 @@ def _read(engine: Engine, body: bytes) -> Series:
 
 @lru_cache(maxsize=1024)
 def _calibration_text(calibration: Calibration) -> str:
-    return orjson.dumps(calibration.to_dict()).decode()
+    return orjson.dumps(to_stored(calibration)).decode()
 
 
 @lru_cache(maxsize=1024)
 def _calibration_from(text: str) -> Calibration:
-    return Calibration.from_dict(orjson.loads(text))
+    return from_stored(orjson.loads(text))

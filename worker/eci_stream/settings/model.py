@@ -114,9 +114,12 @@ class Settings(_Section):
     smoother: str | None = None
     gain: float | None = None
     saturation: float | None = None
+    quantiles: tuple[float, ...] | None = None
+    correction_wait_hours: float | None = None
+    lead_horizons: bool | None = None
     series: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=2000)  # glob -> calibration settings
 
-    @field_validator("levels", mode="before")
+    @field_validator("levels", "quantiles", mode="before")
     @classmethod
     def _one_or_many(cls, given: Any) -> Any:
         if isinstance(given, str):

@@ -1,7 +1,7 @@
 """Exact zeros and exact hits: solar at night, a plant that is off, a constant series."""
 
-from eci_stream.calibration.auto import layout, pace
-from eci_stream.calibration.auto.arithmetic import NEGLIGIBLE
+from eci_stream.calibration.auto1 import layout, pace
+from eci_stream.calibration.auto1.arithmetic import NEGLIGIBLE
 from eci_stream.calibration.compiler import Floats, compiled
 
 _CHANCE_RUN = 4  # A price may repeat a few times by chance.

@@ -1,9 +1,9 @@
-"""eci-auto: ECI on standardised scores, with nothing to tune.
+"""Revision 1 of eci-auto: ECI on standardised scores, with nothing to tune. Its arithmetic is frozen.
 
 An interval is centre ± scale * threshold. docs/eci-auto.md describes the three parts and proves the guarantee.
 """
 
-from eci_stream.calibration.auto import centre, forecasts, layout, pace, regime, scale, seasons, threshold, zeros
+from eci_stream.calibration.auto1 import centre, forecasts, layout, pace, regime, scale, seasons, threshold, zeros
 from eci_stream.calibration.compiler import Floats, compiled
 from eci_stream.calibration.method import Forecast, Label, Method, Setup
 from eci_stream.calibration.spec import Calibration

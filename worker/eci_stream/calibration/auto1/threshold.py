@@ -7,9 +7,9 @@ keep that true: every miss is booked, and no label pays back more than the miss 
 
 import math
 
-from eci_stream.calibration.auto import layout, regression, seasons, zeros
-from eci_stream.calibration.auto.arithmetic import clip, soft_log
-from eci_stream.calibration.auto.seasons import When
+from eci_stream.calibration.auto1 import layout, regression, seasons, zeros
+from eci_stream.calibration.auto1.arithmetic import clip, soft_log
+from eci_stream.calibration.auto1.seasons import When
 from eci_stream.calibration.compiler import Floats, compiled
 
 _CEILING, _CEILING_PER_DELAY = 200.0, 10.0

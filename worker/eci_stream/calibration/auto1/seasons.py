@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from eci_stream.calibration.auto import layout
+from eci_stream.calibration.auto1 import layout
 from eci_stream.calibration.compiler import Floats, compiled
 
 MINUTE = 60_000

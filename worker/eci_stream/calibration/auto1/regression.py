@@ -3,7 +3,7 @@
 A model is `size` weights in the state, followed by the lower triangle of their covariance, row by row.
 """
 
-from eci_stream.calibration.auto import layout
+from eci_stream.calibration.auto1 import layout
 from eci_stream.calibration.compiler import Floats, compiled
 
 _MEMORY = 20_000.0

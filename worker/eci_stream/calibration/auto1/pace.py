@@ -1,8 +1,8 @@
 """How often labels come, and how late. Every memory and step size is set from these."""
 
-from eci_stream.calibration.auto import layout
-from eci_stream.calibration.auto.arithmetic import follow
-from eci_stream.calibration.auto.seasons import DAY, MINUTE
+from eci_stream.calibration.auto1 import layout
+from eci_stream.calibration.auto1.arithmetic import follow
+from eci_stream.calibration.auto1.seasons import DAY, MINUTE
 from eci_stream.calibration.compiler import Floats, compiled
 
 _SPAN = 200.0

@@ -2,9 +2,9 @@
 
 import math
 
-from eci_stream.calibration.auto import layout, pace, regression, seasons
-from eci_stream.calibration.auto.arithmetic import NEGLIGIBLE, fill, follow, soft_exp, soft_log
-from eci_stream.calibration.auto.seasons import When
+from eci_stream.calibration.auto1 import layout, pace, regression, seasons
+from eci_stream.calibration.auto1.arithmetic import NEGLIGIBLE, fill, follow, soft_exp, soft_log
+from eci_stream.calibration.auto1.seasons import When
 from eci_stream.calibration.compiler import Floats, compiled
 
 _FEATURES, _SIZE = layout.T_SCALE_FEATURES, layout.SCALE_FEATURES

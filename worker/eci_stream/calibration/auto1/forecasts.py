@@ -1,8 +1,8 @@
 """What this series' forecasts usually look like. An unusual forecast is less certain, and often overshoots."""
 
-from eci_stream.calibration.auto import layout, pace, seasons
-from eci_stream.calibration.auto.arithmetic import clip, fill, follow
-from eci_stream.calibration.auto.seasons import When
+from eci_stream.calibration.auto1 import layout, pace, seasons
+from eci_stream.calibration.auto1.arithmetic import clip, fill, follow
+from eci_stream.calibration.auto1.seasons import When
 from eci_stream.calibration.compiler import Floats, compiled
 
 _DAYS = 10.0

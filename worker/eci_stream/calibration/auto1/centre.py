@@ -2,9 +2,9 @@
 
 import math
 
-from eci_stream.calibration.auto import layout, pace, regression, seasons
-from eci_stream.calibration.auto.arithmetic import clip, fill, follow
-from eci_stream.calibration.auto.seasons import When
+from eci_stream.calibration.auto1 import layout, pace, regression, seasons
+from eci_stream.calibration.auto1.arithmetic import clip, fill, follow
+from eci_stream.calibration.auto1.seasons import When
 from eci_stream.calibration.compiler import Floats, compiled
 
 _FEATURES, _SIZE = layout.T_CENTRE_FEATURES, layout.CENTRE_FEATURES

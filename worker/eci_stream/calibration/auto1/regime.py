@@ -1,7 +1,7 @@
 """The first scale, glitches, and lasting changes of scale."""
 
-from eci_stream.calibration.auto import centre, forecasts, layout, scale
-from eci_stream.calibration.auto.arithmetic import fill
+from eci_stream.calibration.auto1 import centre, forecasts, layout, scale
+from eci_stream.calibration.auto1.arithmetic import fill
 from eci_stream.calibration.compiler import Floats, compiled
 
 _WILD = 1000.0  # In typical errors.
