@@ -104,7 +104,7 @@ def test_a_copy_is_independent(duplicate):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade eci-stream"),
+        ({"version": 3}, "upgrade eci-stream"),
         ({"format": "other"}, "damaged"),
         ({"state": "AAAA"}, "damaged"),
         ({"waiting": [[0, "!"]]}, "damaged"),

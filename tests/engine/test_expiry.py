@@ -78,6 +78,6 @@ def test_a_scattered_series_remembers_a_burst_for_its_other_horizons_and_then_le
     joined.apply([upkeep_event(SCATTER, "a", 0), *pairs(range(500))], now=HOUR)
     late = joined.apply([forecast(hour, horizon=3) for hour in range(500)], now=HOUR + 60_000)
     assert (kinds(late), late.refusals) == (["settled"] * 500, [])
-    for hour in range(500, 503):
+    for hour in range(500, 800):
         joined.apply(pairs([hour]), now=hour * HOUR)
-    assert len(joined.series["a"].settled) < 1000
+    assert len(joined.series["a"].settled) < 2000  # of 30,000

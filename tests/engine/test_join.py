@@ -119,7 +119,8 @@ def test_a_repeat_from_beyond_the_memory_is_never_learned_or_published_again():
     joined = engine(remembered_times=4)
     joined.apply(pairs(range(100)))
     output = joined.apply(pairs([3]))
-    assert (output.intervals, reasons(output), kinds(output)) == ([], ["too_late"], ["late_label"])
+    assert (output.intervals, output.duplicates, reasons(output), kinds(output)) == ([], 1, [], ["late_label"])
+    assert reasons(joined.apply([forecast(3, value=11.0)])) == ["too_late"]
     assert labels_seen(joined) == 100
 
 

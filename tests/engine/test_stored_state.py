@@ -2,6 +2,7 @@
 
 import json
 import random
+from dataclasses import replace
 
 import pytest
 from hypothesis import given, settings
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from msgspec.structs import astuple
 from xxhash import xxh3_64_digest
 
-from eci_stream.calibration.spec import Calibration
+from eci_stream.calibration.spec import Calibration, from_stored
 from eci_stream.engine.checkpoint import Checkpoint
 from eci_stream.engine.core import Engine
 from eci_stream.engine.events import forecast_event
@@ -22,8 +23,14 @@ from tests.engine.events import HOUR, OGD, any_event, engine, forecast, label, p
 BROKER_RECORD_LIMIT = 1_048_588
 POLICIES = [
     Policy(default=calibration, remembered_times=2, label_wait_ms=10 * HOUR, idle_expiry_ms=20 * HOUR)
-    for calibration in (Calibration(), Calibration(floor=0), Calibration(method="eci", levels=(0.5, 0.9)))
+    for calibration in (
+        Calibration(),
+        Calibration(floor=0, levels=(0.5, 0.9), correction_wait_hours=6),
+        Calibration(method="eci", levels=(0.5, 0.9)),
+        Calibration(method="eci", lead_horizons=True),
+    )
 ]
+POLICIES.append(replace(POLICIES[0], default=from_stored({"method": "eci-auto"}), join_rules=1))
 
 
 class Log:
@@ -49,7 +56,7 @@ class Log:
         return checkpoint
 
 
-steps = st.tuples(st.lists(any_event, min_size=1, max_size=12), st.sampled_from([0] * 5 + [1, 2]), st.booleans())
+steps = st.tuples(st.lists(any_event, min_size=1, max_size=12), st.sampled_from([0, 0, 1, 1, 2, 3, 4]), st.booleans())
 
 
 @settings(derandomize=True, max_examples=150, deadline=None)
@@ -120,7 +127,7 @@ def test_each_format_from_a_newer_release_is_refused():
         if value and not key.startswith(b"policy"):
             log = stored()
             is_snapshot = key.startswith(b"series")
-            log.latest[key] = value[:12] + b"\2" + value[13:] if is_snapshot else value.replace(b'"v":1', b'"v":2')
+            log.latest[key] = value[:12] + b"\3" + value[13:] if is_snapshot else value.replace(b'"v":2', b'"v":3')
             with pytest.raises(StateError, match="newer release"):
                 log.restore(Policy())
 
@@ -143,7 +150,7 @@ def test_damage_that_passes_the_checksum_or_has_none_raises_nothing_but_a_state_
     for _ in range(1500):
         changed = mutate(body, rng)
         for read, data in (
-            (lambda data: load_series(scratch, data), b"\1" + xxh3_64_digest(changed) + changed),
+            (lambda data: load_series(scratch, data), b"\2" + xxh3_64_digest(changed) + changed),
             (decode_entry, mutate(log.journal[0], rng)),
         ):
             try:

@@ -10,13 +10,14 @@ if TYPE_CHECKING:
     from eci_stream.calibration.spec import Calibration
     from eci_stream.client.published import IntervalEvent, OutcomeEvent, subscribe_intervals, subscribe_outcomes
     from eci_stream.client.publisher import Publisher
-    from eci_stream.errors import EciError, InputError
+    from eci_stream.errors import EciError, FeedWarning, InputError
 
 __all__ = [
     "Backtest",
     "Calibration",
     "Calibrator",
     "EciError",
+    "FeedWarning",
     "InputError",
     "IntervalEvent",
     "OutcomeEvent",
@@ -36,7 +37,7 @@ _HOMES = {
     "calibration.spec": ("Calibration",),
     "client.published": ("IntervalEvent", "OutcomeEvent", "subscribe_intervals", "subscribe_outcomes"),
     "client.publisher": ("Publisher",),
-    "errors": ("EciError", "InputError"),
+    "errors": ("EciError", "FeedWarning", "InputError"),
 }
 
 if not TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """Reads a time that a user gives, in whatever form. Inside, an instant is whole milliseconds since the epoch."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Final, TypeAlias
@@ -17,6 +18,12 @@ Time: TypeAlias = datetime | date | datetime64 | str | int
 EPOCH: Final = datetime(1970, 1, 1, tzinfo=UTC)
 MILLISECOND: Final = timedelta(milliseconds=1)
 
+# The years 1980 to 2099, counted in seconds.
+SECONDS_FROM: Final = 315_532_800
+SECONDS_UNTIL: Final = 4_102_444_800
+
+_HOUR_MS: Final = 3_600_000
+_YEAR_MS: Final = 366 * 24 * _HOUR_MS
 _LARGEST: Final = 2**53  # The kernel holds times as floats.
 _RFC_3339: Final = re.compile(r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d(:\d\d(\.\d+)?)?([Zz]|[+-]\d\d(:?\d\d)?)?", re.ASCII)
 _COUNT: Final = re.compile(r"[\d.]{9,}")  # Python would read 1701011200000 as 12 January 1701.
@@ -62,6 +69,28 @@ def parse_iso(text: str, *, rfc_3339: bool = False) -> datetime:
     except ValueError:
         pass
     raise TimeError("bad_time", "is not a time; write it like 2026-03-01T12:30:00Z")
+
+
+def check_not_seconds(time: int, known_at: int | None, counts_from_zero: Callable[[], bool] = bool) -> None:
+    """Refuse epoch seconds, which as milliseconds fall in the first weeks of 1970.
+
+    A program that counts its times from 0 passes through those weeks too. It shows by an earlier time in the same
+    series, or by a whole hour. `known_at` is when the event was made, if that is known.
+    """
+    if not SECONDS_FROM <= time < SECONDS_UNTIL:
+        return
+    is_near_if_seconds = known_at is not None and abs(1000 * time - known_at) < _YEAR_MS
+    if (time % _HOUR_MS or is_near_if_seconds) and not counts_from_zero():
+        raise TimeError(
+            "epoch_seconds",
+            f"is {time}, which looks like epoch seconds ({datetime_of(1000 * time):%Y-%m-%d}); give milliseconds, "
+            "or text like 2026-03-01T12:30:00Z",
+        )
+
+
+def is_real_date(time: int) -> bool:
+    """Whether it is too late to be seconds, or to be counted from 0: 1980 or after."""
+    return time >= 1000 * SECONDS_FROM
 
 
 def datetime_of(instant: int) -> datetime:

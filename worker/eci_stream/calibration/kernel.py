@@ -33,6 +33,7 @@ class Kernel:
         state_size, ticket_size = method.sizes(calibration)
         self.state_size: int = 1 + state_size  # The count of labels comes first.
         self.ticket_size: int = ticket_size
+        self.correction_wait_ms = round(calibration.correction_wait_hours * 3_600_000)
         self.result_size = BOUNDS + 2 * levels + len(calibration.quantiles)
         self._loop = _loop_for(arithmetic_of(calibration))
         self._counts = (levels, len(options), len(calibration.quantiles))

@@ -265,6 +265,15 @@ def _probabilities(noun: str, given: object) -> tuple[float, ...]:
     return numbers
 
 
+def nearest_levels(old: Sequence[float], new: Sequence[float]) -> list[int]:
+    """For each new level, the place of the old one whose miss rate is closest by ratio."""
+
+    def distance(one: float, other: float) -> float:
+        return max((1 - one) / (1 - other), (1 - other) / (1 - one))
+
+    return [min(range(len(old)), key=lambda place: distance(old[place], level)) for level in new]
+
+
 def position_of_level(level: float | None, levels: Sequence[float]) -> int:
     """Where a level stands among `levels`. None stands for the only one."""
     if level is None and len(levels) == 1:

@@ -26,7 +26,7 @@ from eci_stream.engine.policy import Policy
 from eci_stream.engine.snapshot import dump_series, load_series
 from eci_stream.engine.stored import check_version, damaged
 
-VERSION: Final = 1
+VERSION: Final = 2  # as 1, but its policies may be ones that a reader of format 1 would misread
 
 Write: TypeAlias = tuple[bytes, bytes | None]  # None deletes the key
 

@@ -4,6 +4,7 @@ import re
 from math import isnan
 from typing import Final
 
+from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.events import LABEL, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.engine.times import EARLIEST, LATEST, parse_time
@@ -56,6 +57,15 @@ def check_band(lower: float, upper: float, limits: Limits) -> None:
     if not isnan(lower):
         check_number("lower", lower, limits)
         check_number("upper", upper, limits)
+
+
+def check_positive(forecast: Event, calibration: Calibration) -> None:
+    for field in ("value", "lower", "upper") if calibration.band else ("value",):
+        number = getattr(forecast, field)
+        if number == number and not calibration.admits(number):
+            raise Refused(
+                "not_positive", f'"{field}" is {number}, and the series is on a log scale; correct it or turn log off.'
+            )
 
 
 def check_event(event: Event, limits: Limits) -> None:

@@ -11,6 +11,7 @@ from eci_stream.engine.checks import Refused, check_event
 from eci_stream.engine.events import DROP, FORECAST, LABEL, SWEEP, Event, forecast_event, upkeep_event
 from eci_stream.engine.join import Join
 from eci_stream.engine.journal import Entry
+from eci_stream.engine.learning import move_to
 from eci_stream.engine.output import Output, add_outcomes, describe_intervals
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.pool import CalibratorPool
@@ -46,7 +47,7 @@ class Engine:
 
     def upkeep(self, now: int, most: int) -> list[Event]:
         """Up to `most` events that expire what has waited or idled too long by the wall clock."""
-        cutoff = now - self.policy.label_wait_ms
+        cutoff = now - self.policy.wait_ms
         idle_ms = self.policy.idle_expiry_ms
         events = []
         for name, series in self.series.items():
@@ -121,7 +122,7 @@ class Engine:
         if series is None:
             series = self.series[name] = Series(name, pool, join.now)
         elif series.pool is not pool:
-            series.recalibrate(pool)
+            move_to(series, pool, self.policy)
         series.policy = self.policy
         series.settled_room = 0
         return series
@@ -130,4 +131,5 @@ class Engine:
 def _describe(join: Join) -> Output:
     join.output.interval_structs = describe_intervals(join.issued)
     add_outcomes(join.output, join.settlements)
+    join.output.warnings = [warning for watch in join.watches for warning in watch.take_warnings(join.now)]
     return join.output

@@ -6,15 +6,36 @@ By the wall clock, which only a worker that has caught up supplies, the wait cou
 time and its arrival, so loading history expires nothing. A series that arrives over several partitions has only
 the wall clock, because one partition may be any distance ahead of another.
 
+A gap in the labels may yet be filled, so after one the clock of event time needs a whole wait of steady labels. And
+unless the wait is set, the wall clock is far more patient with forecasts, whose labels may be months late.
+
 Each series keeps a lower bound on when its oldest wait began, and is scanned only once that bound has passed.
 """
 
 from typing import Final
 
+from eci_stream.engine.policy import Policy
 from eci_stream.engine.series import NEVER, Series
+from eci_stream.engine.times import DAY_MS
 
 # A series is scanned at most this often per wait, so expiry is late by at most that share of it.
 SCANS_PER_WAIT: Final = 16
+# Labels that jump by this share of the wait, with more than so many times waiting, have left a gap.
+GAPS_PER_WAIT: Final = 4
+FEW_TIMES: Final = 8
+_LEAST_PATIENCE_MS, _MOST_PATIENCE_MS = 70 * DAY_MS, 550 * DAY_MS
+
+
+def patience(series: Series, policy: Policy) -> int:
+    """How long the series' forecasts wait by the wall clock."""
+    if policy.label_wait_ms is not None or is_crowded(series, policy):
+        return policy.wait_ms
+    return min(max(2 * series.label_delay, _LEAST_PATIENCE_MS), _MOST_PATIENCE_MS)
+
+
+def is_crowded(series: Series, policy: Policy) -> bool:
+    """Whether waiting longer could fill the series up, so that its new forecasts would be rejected."""
+    return series.waiting_count > policy.limits.waiting_per_series // 2
 
 
 def forecasts_passed_by(series: Series, cutoff: int, wait: int) -> list[int]:
@@ -41,10 +62,12 @@ def labels_passed_by(series: Series, time: int, issued_at: int, wait: int) -> in
     return _drop_labels(series, overdue)
 
 
-def overdue_by_wall_clock(series: Series, now: int, wait: int) -> tuple[list[int], int]:
+def overdue_by_wall_clock(series: Series, now: int, policy: Policy) -> tuple[list[int], int]:
     """Drop the overdue labels. Returns the times of the overdue forecasts, and how many labels went."""
+    wait = policy.wait_ms
+    longer = patience(series, policy) - wait
     forecasts = {
-        time: max(time, *(forecast.arrived for forecast in waiting.values()))
+        time: longer + max(time, *(forecast.arrived for forecast in waiting.values()))
         for time, waiting in series.waiting.items()
     }
     labels = {time: max(time, label.arrived) for time, label in series.early.items()}

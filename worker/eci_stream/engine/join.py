@@ -7,16 +7,21 @@ from typing import Any, Final
 from numpy.typing import NDArray
 from xxhash import xxh3_128_digest
 
-from eci_stream.calibration.kernel import ISSUE, LEARN
-from eci_stream.engine import expiry
-from eci_stream.engine.checks import Refused
+from eci_stream.calibration.columns import ISSUE, LEARN, NO_TICKET
+from eci_stream.calibration.feed_watch import FeedWatch
+from eci_stream.calibration.leads import lead_name
+from eci_stream.engine import expiry, learning
+from eci_stream.engine.checks import Refused, check_positive
 from eci_stream.engine.events import Event
+from eci_stream.engine.forgetting import REVISION, remember, settled_at, was_forgotten
 from eci_stream.engine.output import Output, Settlement, describe_label
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.pool import pack_step
 from eci_stream.engine.published import LabelKind, LabelOutcome
-from eci_stream.engine.series import NEVER, NO_TICKET, REVISION, EarlyLabel, IssuedForecast, Series, Waiting
+from eci_stream.engine.seconds import refuse_seconds
+from eci_stream.engine.series import NEVER, EarlyLabel, IssuedForecast, Lesson, Series, Waiting
 from eci_stream.engine.times import format_time
+from eci_stream.instants import SECONDS_UNTIL
 
 # A forecast's id is the hash of these bytes, so they can never change.
 _pack_with_band: Final = Struct("<qqd?dd").pack
@@ -31,14 +36,21 @@ class Join:
         self.output = Output()
         self.issued: list[IssuedForecast] = []
         self.settlements: list[Settlement | LabelOutcome] = []
+        self.watches: dict[FeedWatch, None] = {}  # that may have a warning
+        self._policy = policy
+        self._rules_1 = policy.join_rules == 1
         self._limits = policy.limits
         self._most_waiting = policy.limits.waiting_per_series
-        self._wait = policy.label_wait_ms
+        self._wait = policy.wait_ms
+        self._gap = self._wait // expiry.GAPS_PER_WAIT
 
     def forecast(self, series: Series, event: Event) -> None:
         at, time, value, horizon = event.known_at, event.time, event.value, event.horizon
         lower, upper = event.lower, event.upper
-        name, pool = series.name, series.pool
+        if (time < SECONDS_UNTIL or at < SECONDS_UNTIL) and not self._rules_1:
+            refuse_seconds(series, event)
+        pool = series.pool
+        calibration = pool.calibration
         stamp = at if event.dated else NEVER
         if lower == lower:
             identity = _pack_with_band(time, stamp, value + 0.0, True, lower + 0.0, upper + 0.0)
@@ -47,6 +59,8 @@ class Join:
         if horizon is None:
             key = ""
             digest = xxh3_128_digest(identity + series.name_tag)
+            if calibration.lead_horizons:
+                key = horizon = lead_name(time - at)
         else:
             key = str(horizon)
             digest = xxh3_128_digest(identity + series.name_tag + key.encode())
@@ -58,29 +72,35 @@ class Join:
             return
         if time <= series.newest_settled:
             if waiting is None and time not in series.early and time in series.forgotten:
-                raise _too_late(time)
-            settled = series.settled_at(time)
+                if not self._is_resent(series, time, digest):
+                    raise _too_late(time)
+                self.output.duplicates += 1
+                return
+            settled = settled_at(series, time)
             if settled is not None:
-                if int.from_bytes(digest[:4], "little") in settled["digest"]:
+                if _holds(settled, digest):
                     self.output.duplicates += 1
                     return
                 settled = _labelled(settled)
         if series.waiting_count >= self._most_waiting and settled is None and time not in series.early:
             raise self._too_many_waiting()
-        if pool.calibration.log:
-            _check_positive(series, value, lower, upper)
+        if calibration.log:
+            check_positive(event, calibration)
         horizon_index = series.horizons.get(key)
         if horizon_index is None:
             horizon_index = self._add_horizon(series, key)
+        if series.held:
+            learning.release(series, at, self._most_waiting)
 
         free = pool.tickets.free
         ticket = free.pop() if free else pool.tickets.take()
         forecast = IssuedForecast(
-            digest, name, time, horizon, at, value, self.now, horizon_index, ticket, pool.calibration
+            digest, series.name, time, horizon, at, value, self.now, horizon_index, ticket, calibration
         )
-        pool.steps.append(
-            pack_step(ISSUE, series.rows[horizon_index], ticket, time, value, lower, upper, at, NO_TICKET)
-        )
+        previous = NO_TICKET
+        if waiting is not None and pool.learns_every_issue:
+            previous = learning.previous_ticket(waiting, horizon_index)
+        pool.steps.append(pack_step(ISSUE, series.rows[horizon_index], ticket, time, value, lower, upper, at, previous))
         pool.issuing.append(forecast)
         self.issued.append(forecast)
 
@@ -101,21 +121,29 @@ class Join:
 
     def label(self, series: Series, event: Event) -> None:
         at, time, actual, dated = event.known_at, event.time, event.value, event.dated
+        if (time < SECONDS_UNTIL or at < SECONDS_UNTIL) and not self._rules_1:
+            refuse_seconds(series, event)
+        if series.held:
+            learning.release(series, at - 1, self._most_waiting)  # a correction on the very deadline still counts
         waiting = series.waiting.pop(time, None)
         if waiting is not None:
+            if (at - time > self._wait or series.label_delay) and not self._rules_1:
+                self._note_delay(series, event, max(forecast.issued_at for forecast in waiting.values()))
             series.waiting_count -= len(waiting)
-            latest = _latest_per_horizon(waiting) if len(waiting) > 1 else None
-            for forecast in waiting.values():
-                superseded = latest is not None and latest[forecast.horizon_index] is not forecast
-                self._settle(series, forecast, actual, at, False, superseded)
+            if len(waiting) == 1:
+                self._settle(series, waiting.popitem()[1], actual, at, False)
+            else:
+                self._settle_several(series, time, waiting, actual, at)
         elif time in series.early:
             self._hold(series, time, actual, at, dated)
             return
         elif time <= series.newest_settled and time in series.forgotten:
+            if time > series.label_clock and not self._rules_1:  # so it is no repeat
+                self._note_delay(series, event, None)
             self.settlements.append(describe_label("late_label", series.name, time, actual, at))
             return
-        elif time <= series.newest_settled and (settled := series.settled_at(time)) is not None:
-            self._revise(series, settled, time, actual, at, dated)
+        elif time <= series.newest_settled and (settled := settled_at(series, time)) is not None:
+            self._revise(series, settled, event)
             return
         else:
             self._hold(series, time, actual, at, dated)
@@ -123,18 +151,25 @@ class Join:
         # The earlier of two labels is the clock, so one wild timestamp moves nothing.
         reached = time if time < at else at
         previous, series.label_clock = series.label_clock, reached
+        if not self._rules_1 and (
+            reached < series.resumed_at or (reached - previous > self._gap and len(series.waiting) > expiry.FEW_TIMES)
+        ):
+            series.resumed_at = reached
         cutoff = (reached if reached < previous else previous) - self._wait
         if cutoff > series.waiting_due and not series.scattered:
-            self.give_up(series, expiry.forecasts_passed_by(series, cutoff, self._wait))
+            is_steady = reached >= previous and cutoff >= series.resumed_at
+            if is_steady or self._rules_1 or expiry.is_crowded(series, self._policy):
+                self.give_up(series, expiry.forecasts_passed_by(series, cutoff, self._wait))
 
     def sweep(self, series: Series) -> None:
-        overdue, labels = expiry.overdue_by_wall_clock(series, self.now, self._wait)
+        overdue, labels = expiry.overdue_by_wall_clock(series, self.now, self._policy)
         self.output.expired_labels += labels
         self.give_up(series, overdue)
 
     def drop(self, series: Series) -> None:
         self.output.expired_labels += sum(len(label.values) for label in series.early.values())
         self.give_up(series, list(series.waiting))
+        series.pool.tickets.free += [lesson.ticket for lesson in series.ticket_holders()]
         series.pool.retired += series.rows
 
     def give_up(self, series: Series, times: list[int]) -> None:
@@ -147,46 +182,77 @@ class Join:
                 if forecast.ticket != NO_TICKET:
                     series.pool.tickets.free.append(forecast.ticket)
                 self.settlements.append((forecast, None, 0, False, latest[forecast.horizon_index] is not forecast))
-                series.remember(time, nan, 0, forecast.digest, forecast.horizon_index)
+                remember(series, time, nan, 0, forecast.digest, forecast.horizon_index)
 
     def _settle(
-        self,
-        series: Series,
-        forecast: IssuedForecast,
-        actual: float,
-        observed_at: int,
-        issued_after_label: bool,
-        superseded: bool,
-        learn: bool = True,
+        self, series: Series, forecast: IssuedForecast, actual: float, observed_at: int, issued_after_label: bool
     ) -> None:
-        pool, ticket, time = series.pool, forecast.ticket, forecast.time
-        if ticket != NO_TICKET:
-            if learn and not superseded and (actual > 0 or pool.calibration.admits(actual)):
-                pool.steps.append(
-                    pack_step(
-                        LEARN, series.rows[forecast.horizon_index], ticket, time, actual, nan, nan, nan, NO_TICKET
-                    )
-                )
-            pool.tickets.free.append(ticket)  # steps run in order, so a later step of this batch may reuse it
-        self.settlements.append((forecast, actual, observed_at, issued_after_label, superseded))
-        series.remember(time, actual, observed_at, forecast.digest, forecast.horizon_index)
+        """A time's only forecast."""
+        pool, ticket, time, horizon_index = series.pool, forecast.ticket, forecast.time, forecast.horizon_index
+        if ticket == NO_TICKET:
+            pass
+        elif actual > 0 and not pool.correction_wait_ms:  # what `learn` does, with no calls, for the usual case
+            row = series.rows[horizon_index]
+            pool.steps.append(pack_step(LEARN, row, ticket, time, actual, nan, nan, nan, NO_TICKET))
+            pool.tickets.free.append(ticket)
+        else:
+            learning.learn(
+                series,
+                time,
+                actual,
+                observed_at,
+                [Lesson(horizon_index, ticket, False)],
+                just_came=not issued_after_label,
+            )
+        if series.watch is not None:
+            series.watch.note_label(actual - forecast.value)
+        self.settlements.append((forecast, actual, observed_at, issued_after_label, False))
+        remember(series, time, actual, observed_at, forecast.digest, horizon_index)
+
+    def _settle_several(self, series: Series, time: int, waiting: Waiting, actual: float, observed_at: int) -> None:
+        pool, latest = series.pool, _latest_per_horizon(waiting)
+        issues: dict[int, list[IssuedForecast]] = {horizon_index: [] for horizon_index in latest}
+        for forecast in waiting.values():
+            issues[forecast.horizon_index].append(forecast)
+        lessons = []
+        for horizon_index, forecasts in issues.items():
+            lessons += learning.lessons_of(pool, forecasts, latest[horizon_index])
+            if len(forecasts) > 1:
+                only_last = not (pool.learns_every_issue or pool.calibration.lead_horizons)
+                errors = [(time - forecast.issued_at, actual - forecast.value) for forecast in forecasts]
+                self._watch(series).note_issues(errors, pool.calibration.method if only_last else None)
+        learning.learn(series, time, actual, observed_at, lessons, just_came=True)
+        if series.watch is not None:
+            series.watch.note_label(actual - forecast.value)
+        for forecast in waiting.values():
+            superseded = latest[forecast.horizon_index] is not forecast
+            self.settlements.append((forecast, actual, observed_at, False, superseded))
+            remember(series, time, actual, observed_at, forecast.digest, forecast.horizon_index)
 
     def _settle_again(self, series: Series, forecast: IssuedForecast, settled: NDArray[Any]) -> None:
         """Another horizon, or a new forecast, for a time whose label has been used."""
-        first = settled[0]
-        learn = forecast.horizon_index not in settled["horizon_index"]
-        self._settle(series, forecast, float(first["actual"]), int(first["observed_at"]), True, False, learn)
+        time, horizon_index = forecast.time, forecast.horizon_index
+        actual, observed_at = float(settled[0]["actual"]), int(settled[0]["observed_at"])
+        if horizon_index in settled["horizon_index"]:
+            series.pool.tickets.free.append(forecast.ticket)
+        else:
+            latest = actual if self._rules_1 else _current_value(settled)
+            learning.learn(
+                series, time, latest, observed_at, [Lesson(horizon_index, forecast.ticket, False)], just_came=False
+            )
+        self.settlements.append((forecast, actual, observed_at, True, False))
+        remember(series, time, actual, observed_at, forecast.digest, horizon_index)
 
     def _settle_early(self, series: Series, forecast: IssuedForecast) -> None:
         time = forecast.time
         values = series.early.pop(time).values
         series.waiting_count -= len(values)
         ((actual, _), observed_at), *revisions = values.items()
-        self._settle(series, forecast, actual, observed_at, True, False)
+        self._settle(series, forecast, actual, observed_at, True)
         for (revised, _), revised_at in revisions:
             if revised != actual:
+                self._correct(series, time, revised, revised_at, revised - actual, observed_at)
                 actual = revised
-                self._add_revision(series, time, revised, revised_at)
 
     def _hold(self, series: Series, time: int, actual: float, at: int, dated: bool) -> None:
         label = series.early.get(time)
@@ -202,22 +268,54 @@ class Join:
         label.values[key] = at
         series.waiting_count += 1
 
-    def _revise(self, series: Series, settled: NDArray[Any], time: int, actual: float, at: int, dated: bool) -> None:
-        if _labelled(settled) is None:
+    def _revise(self, series: Series, settled: NDArray[Any], event: Event) -> None:
+        at, time, actual = event.known_at, event.time, event.value
+        if (labelled := _labelled(settled)) is None:
+            if not self._rules_1:
+                self._note_delay(series, event, None)
             self._add_revision(series, time, actual, at, "late_label")
             return
-        revisions = settled[settled["horizon_index"] == REVISION]
-        current = (revisions if len(revisions) else settled)[-1]["actual"]
-        same_value = settled[settled["actual"] == actual]
+        current, same_value = _current_value(settled), settled[settled["actual"] == actual]
         # Going back to an earlier value takes a new observed_at; without one it is a redelivery.
-        if actual == current or (len(same_value) and (not dated or at in same_value["observed_at"])):
+        if actual == current or (len(same_value) and (not event.dated or at in same_value["observed_at"])):
             self.output.duplicates += 1
         else:
-            self._add_revision(series, time, actual, at)
+            self._correct(series, time, actual, at, actual - current, int(labelled[0]["observed_at"]))
+
+    def _correct(self, series: Series, time: int, actual: float, at: int, change: float, first_at: int) -> None:
+        if series.held and time in series.held:
+            series.held[time].actual = actual
+        elif change == change:
+            self._watch(series).note_correction(change, at - first_at)
+        self._add_revision(series, time, actual, at)
 
     def _add_revision(self, series: Series, time: int, actual: float, at: int, kind: LabelKind = "revision") -> None:
         self.settlements.append(describe_label(kind, series.name, time, actual, at))
-        series.remember(time, actual, at, b"", REVISION)
+        remember(series, time, actual, at, b"", REVISION)
+
+    def _note_delay(self, series: Series, label: Event, issued_at: int | None) -> None:
+        """`issued_at` is that of the label's last forecast, or None if its forecasts have been given up on."""
+        delay = label.known_at - label.time
+        # In a backlog nothing has been given up on, but the same feed would fail live.
+        if issued_at is None or (
+            label.dated and label.known_at - max(label.time, issued_at) > expiry.patience(series, self._policy)
+        ):
+            self._watch(series).note_late_label(delay)
+        series.label_delay = delay if delay > self._wait else 0
+
+    def _is_resent(self, series: Series, time: int, digest: bytes) -> bool:
+        """For a forgotten time, some of whose rows may still be there."""
+        if self._rules_1:
+            return False
+        if was_forgotten(series, time, digest):
+            return True
+        settled = settled_at(series, time)
+        return settled is not None and _holds(settled, digest)
+
+    def _watch(self, series: Series) -> FeedWatch:
+        watch = series.watched()
+        self.watches[watch] = None
+        return watch
 
     def _add_horizon(self, series: Series, key: str) -> int:
         if len(series.horizons) >= self._limits.horizons_per_series:
@@ -253,14 +351,13 @@ def _labelled(settled: NDArray[Any]) -> NDArray[Any] | None:
     return rows if len(rows) else None
 
 
-def _check_positive(series: Series, value: float, lower: float, upper: float) -> None:
-    calibration = series.pool.calibration
-    numbers = {"value": value, "lower": lower, "upper": upper} if calibration.band else {"value": value}
-    for field, number in numbers.items():
-        if number == number and not calibration.admits(number):
-            raise Refused(
-                "not_positive", f'"{field}" is {number}, and the series is on a log scale; correct it or turn log off.'
-            )
+def _holds(settled: NDArray[Any], digest: bytes) -> bool:
+    return int.from_bytes(digest[:4], "little") in settled["digest"]
+
+
+def _current_value(settled: NDArray[Any]) -> float:
+    revisions = settled[settled["horizon_index"] == REVISION]
+    return float((revisions if len(revisions) else settled)[-1]["actual"])
 
 
 def _too_late(time: int) -> Refused:

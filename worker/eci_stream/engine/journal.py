@@ -11,7 +11,7 @@ from eci_stream.engine.events import DROP, FORECAST, LABEL, SCATTER, SWEEP, Even
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.stored import check_version, damaged
 
-VERSION: Final = 1
+VERSION: Final = 2  # as 1, but its policy may be one that a reader of format 1 would misread
 LARGEST_ENTRY_BYTES: Final = 512 * 1024
 
 _WHAT: Final = "journal entry"

@@ -7,9 +7,20 @@ from typing import Any, TypeAlias
 import msgspec
 
 from eci_stream.engine.events import Event
-from eci_stream.engine.published import VERSION, Bounds, Interval, JudgedBounds, LabelKind, LabelOutcome, Outcome, Side
+from eci_stream.engine.published import (
+    VERSION,
+    Bounds,
+    Interval,
+    JudgedBounds,
+    LabelKind,
+    LabelOutcome,
+    Outcome,
+    Quantile,
+    Side,
+)
 from eci_stream.engine.series import IssuedForecast
 from eci_stream.engine.times import TIME_TEXTS
+from eci_stream.errors import FeedWarning
 
 # (forecast, actual, observed_at, issued_after_label, superseded); the actual is None if no label came.
 Settlement: TypeAlias = tuple[IssuedForecast, float | None, int, bool, bool]
@@ -23,6 +34,7 @@ class Output:
     outcome_structs: list[Outcome | LabelOutcome] = field(default_factory=list)
     refusals: list[tuple[Event, str, str]] = field(default_factory=list)  # (event, reason, message)
     unjournaled: list[Event] = field(default_factory=list)  # refused before they reached a series
+    warnings: list[FeedWarning] = field(default_factory=list)
     duplicates: int = 0
     expired_forecasts: int = 0
     expired_labels: int = 0
@@ -60,6 +72,7 @@ def describe_intervals(forecasts: list[IssuedForecast]) -> list[Interval]:
                 "calibrated" if result[1] else "warming",
                 int(result[0]),
                 bounds,
+                list(map(Quantile, calibration.quantiles, result[column:])) if calibration.quantiles else None,
             )
         )
     return intervals
@@ -110,6 +123,7 @@ def add_outcomes(output: Output, settlements: list[Settlement | LabelOutcome]) -
                 issued_after_label,
                 superseded,
                 bounds,
+                list(map(Quantile, calibration.quantiles, result[column:])) if calibration.quantiles else None,
             )
         )
     output.judged += judged

@@ -2,10 +2,13 @@
 
 from dataclasses import asdict, dataclass, field
 from fnmatch import fnmatchcase
-from typing import Any, Self
+from typing import Any, Final, Self
 
 from eci_stream.calibration.spec import Calibration, from_stored, to_stored
 from eci_stream.engine.times import DAY_MS
+
+JOIN_RULES: Final = 2
+_USUAL_WAIT_MS: Final = 14 * DAY_MS
 
 
 @dataclass(frozen=True)
@@ -25,17 +28,24 @@ class Limits:
 
 @dataclass(frozen=True)
 class Policy:
+    """The calibration of each series, the limits, and how long events wait and are remembered."""
+
     default: Calibration = field(default_factory=Calibration)
     rules: tuple[tuple[str, Calibration], ...] = ()  # (glob, calibration); the first match wins
     limits: Limits = Limits()
-    label_wait_ms: int = 14 * DAY_MS
+    label_wait_ms: int | None = None  # None is `wait_ms` as a rule, and longer for a series whose labels are late
     idle_expiry_ms: int | None = None
     remembered_times: int = 96
+    join_rules: int = JOIN_RULES  # an old journal entry replays under the rules that it was written under
 
     def __post_init__(self) -> None:
         # Defaults are spelled out, so that a policy equals its stored form.
         object.__setattr__(self, "default", _spelled_out(self.default))
         object.__setattr__(self, "rules", tuple((glob, _spelled_out(rule)) for glob, rule in self.rules))
+
+    @property
+    def wait_ms(self) -> int:
+        return _USUAL_WAIT_MS if self.label_wait_ms is None else self.label_wait_ms
 
     def calibration_for(self, series: str) -> Calibration:
         for glob, calibration in self.rules:
@@ -51,6 +61,7 @@ class Policy:
             "label_wait_ms": self.label_wait_ms,
             "idle_expiry_ms": self.idle_expiry_ms,
             "remembered_times": self.remembered_times,
+            "join_rules": self.join_rules,
         }
 
     @classmethod
@@ -62,6 +73,7 @@ class Policy:
             label_wait_ms=stored["label_wait_ms"],
             idle_expiry_ms=stored["idle_expiry_ms"],
             remembered_times=stored["remembered_times"],
+            join_rules=stored.get("join_rules", 1),
         )
 
 

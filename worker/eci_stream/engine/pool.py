@@ -54,6 +54,8 @@ class CalibratorPool:
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
         self.kernel = Kernel(calibration)
+        self.learns_every_issue = self.kernel.method.learns_every_issue
+        self.correction_wait_ms = self.kernel.correction_wait_ms
         self.states = Rows(self.kernel.state_size)
         self.tickets = Rows(self.kernel.ticket_size)
         self.steps: list[bytes] = []

@@ -34,7 +34,14 @@ class JudgedBounds(Bounds, gc=False):
     missed: Side | None = None
 
 
-class Interval(Struct, gc=False):
+class Quantile(Struct, gc=False):
+    """The value that the actual stays at or below with probability `p`. None until the method can tell."""
+
+    p: float
+    value: float | None
+
+
+class Interval(Struct, gc=False, omit_defaults=True):
     """A forecast with its bounds at each level."""
 
     v: Literal[1]
@@ -48,9 +55,10 @@ class Interval(Struct, gc=False):
     status: Status
     labels_seen: int
     intervals: Annotated[list[Bounds], Meta(min_length=1)]
+    quantiles: list[Quantile] | None = None
 
 
-class Outcome(Struct, gc=False):
+class Outcome(Struct, gc=False, omit_defaults=True):
     """An interval as it was published, judged against its label or given up on."""
 
     v: Literal[1]
@@ -68,6 +76,7 @@ class Outcome(Struct, gc=False):
     issued_after_label: bool
     superseded: bool
     intervals: Annotated[list[JudgedBounds], Meta(min_length=1)]
+    quantiles: list[Quantile] | None = None
 
 
 class LabelOutcome(Struct, gc=False):

@@ -1,7 +1,8 @@
 """One series' whole state as bytes.
 
-Format 1: the version (1 byte), an XXH3-64 of the rest, the length of a JSON part (4 bytes, little-endian), that JSON,
-then raw little-endian arrays: the calibrators, the tickets of the waiting forecasts, and the settled rows.
+The version (1 byte), an XXH3-64 of the rest, the length of a JSON part (4 bytes, little-endian), that JSON, then raw
+little-endian arrays: the calibrators, the tickets of the waiting forecasts and held labels, the fingerprints, and the
+settled rows. Format 1 had fewer scalars, and nothing in the JSON after the forgotten times.
 """
 
 from functools import lru_cache
@@ -12,13 +13,16 @@ import numpy as np
 import orjson
 from xxhash import xxh3_64_digest
 
+from eci_stream.calibration.columns import NO_TICKET
+from eci_stream.calibration.held_labels import HeldLabel, HeldLabels
 from eci_stream.calibration.spec import Calibration, from_stored, to_stored
 from eci_stream.engine.core import Engine
-from eci_stream.engine.series import NO_TICKET, SETTLED_ROW, EarlyLabel, IssuedForecast, Series
-from eci_stream.engine.stored import check_version, damaged
+from eci_stream.engine.forgetting import SETTLED_ROW
+from eci_stream.engine.series import EarlyLabel, IssuedForecast, Lesson, Series
+from eci_stream.engine.stored import StateError, check_version, damaged
 from eci_stream.engine.time_set import TimeSet
 
-VERSION: Final = 1
+VERSION: Final = 2
 
 _WHAT: Final = "series snapshot"
 _SCALARS: Final = (
@@ -33,7 +37,12 @@ _SCALARS: Final = (
     "waiting_due",
     "early_due",
     "wall_due",
+    "counts_from_zero",
+    "trim_at",
+    "resumed_at",
+    "label_delay",
 )
+_SCALARS_IN_FORMAT_1: Final = 11
 _scalars_of: Final = attrgetter(*_SCALARS)
 
 
@@ -65,12 +74,17 @@ def dump_series(engine: Engine, name: str) -> bytes:
             )
     early = [(time, label.arrived, label.observed_at, [*label.values.items()]) for time, label in series.early.items()]
     texts = [_calibration_text(calibration) for calibration in calibrations]
-    head = orjson.dumps(
-        [name, texts, [*series.horizons], _scalars_of(series), forecasts, early, series.forgotten.dump()]
-    )
-    states, held = pool.states.matrix.take(series.rows, 0), pool.tickets.matrix.take(tickets, 0)
+    held = []
+    for time, waited in (series.held or {}).items():
+        tickets += [lesson.ticket for lesson in waited.lessons]
+        held.append((time, waited.due, waited.actual, [(one.horizon_index, one.superseded) for one in waited.lessons]))
+    widths = (pool.kernel.state_size, pool.kernel.ticket_size)
+    days = [(day, len(fingerprints)) for day, fingerprints in series.fingerprints.items()]
+    horizons, forgotten = [*series.horizons], series.forgotten.dump()
+    head = orjson.dumps([name, texts, horizons, _scalars_of(series), forecasts, early, forgotten, widths, held, days])
+    rows = (pool.states.matrix.take(series.rows, 0).tobytes(), pool.tickets.matrix.take(tickets, 0).tobytes())
     settled = series.settled[: series.settled_size]
-    body = b"".join((len(head).to_bytes(4, "little"), head, states.tobytes(), held.tobytes(), settled))
+    body = b"".join((len(head).to_bytes(4, "little"), head, *rows, *series.fingerprints.values(), settled))
     return bytes([VERSION]) + xxh3_64_digest(body) + body
 
 
@@ -81,19 +95,26 @@ def load_series(engine: Engine, blob: bytes) -> None:
     if xxh3_64_digest(body) != blob[1:9]:
         raise damaged(_WHAT, "its checksum is wrong")
     try:
-        series = _read(engine, body)
+        series = _read(engine, body, blob[0])
     except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
         raise damaged(_WHAT, error) from error
     engine.series[series.name] = series
 
 
-def _read(engine: Engine, body: bytes) -> Series:
+def _read(engine: Engine, body: bytes, version: int) -> Series:
     position = 4 + int.from_bytes(body[:4], "little")
-    name, texts, horizons, scalars, forecasts, early, forgotten = orjson.loads(body[4:position])
+    name, texts, horizons, scalars, forecasts, early, forgotten, *more = orjson.loads(body[4:position])
     pools = [engine.pool_for(_calibration_from(text)) for text in texts]
     pool = pools[0]
+    widths = [pool.kernel.state_size, pool.kernel.ticket_size]
+    stored_widths, held, days = more if version > 1 else (widths, [], [])
+    if stored_widths != widths:
+        raise StateError(
+            f"Series {name!r} was stored by a version of method {pool.calibration.method} whose state has another "
+            "size. Install that version: a method that changes needs a new name."
+        )
     series = Series(name, pool, 0)
-    for field, value in zip(_SCALARS, scalars, strict=True):
+    for field, value in zip(_SCALARS if version > 1 else _SCALARS[:_SCALARS_IN_FORMAT_1], scalars, strict=True):
         setattr(series, field, value)
 
     def next_row(width: int) -> np.ndarray[tuple[int], np.dtype[np.float64]]:
@@ -103,10 +124,10 @@ def _read(engine: Engine, body: bytes) -> Series:
 
     for key in horizons:
         series.horizons[key] = len(series.rows)
-        series.rows.append(pool.states.take_filled(next_row(pool.states.matrix.shape[1])))
+        series.rows.append(pool.states.take_filled(next_row(pool.kernel.state_size)))
     for hexed, time, horizon, issued_at, value, arrived, horizon_index, has_ticket, which, result in forecasts:
         digest = bytes.fromhex(hexed)
-        ticket = pool.tickets.take_filled(next_row(pool.tickets.matrix.shape[1])) if has_ticket else NO_TICKET
+        ticket = pool.tickets.take_filled(next_row(pool.kernel.ticket_size)) if has_ticket else NO_TICKET
         series.waiting.setdefault(time, {})[digest] = IssuedForecast(
             digest,
             name,
@@ -120,6 +141,17 @@ def _read(engine: Engine, body: bytes) -> Series:
             pools[which].calibration,
             result,
         )
+    if held:
+        series.held = HeldLabels()
+        for time, due, actual, lessons in held:
+            tickets = [pool.tickets.take_filled(next_row(pool.kernel.ticket_size)) for _ in lessons]
+            lessons = [
+                Lesson(index, row, superseded) for (index, superseded), row in zip(lessons, tickets, strict=True)
+            ]
+            series.held[time] = HeldLabel(due, actual, lessons)
+    for day, size in days:
+        series.fingerprints[day] = body[position : position + size]
+        position += size
     for time, arrived, observed_at, values in early:
         series.early[time] = EarlyLabel(arrived, observed_at, {(value, stamp): at for (value, stamp), at in values})
     series.waiting_count = len(forecasts) + sum(len(label.values) for label in series.early.values())

@@ -90,7 +90,7 @@ class Settings(_Section):
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
-    label_wait_days: _Days = Policy.label_wait_ms / DAY_MS
+    label_wait_days: _Days | None = None
     idle_expiry_days: _Days | None = None
     remembered_times: int = Field(Policy.remembered_times, ge=1, le=1_000_000)
     retention_days: _Days | None = None
@@ -189,7 +189,7 @@ class Settings(_Section):
             default=default,
             rules=tuple(rules),
             limits=Limits(**self.limits.model_dump()),
-            label_wait_ms=round(self.label_wait_days * DAY_MS),
+            label_wait_ms=None if self.label_wait_days is None else round(self.label_wait_days * DAY_MS),
             idle_expiry_ms=None if self.idle_expiry_days is None else round(self.idle_expiry_days * DAY_MS),
             remembered_times=self.remembered_times,
         )

@@ -184,6 +184,6 @@ class Shard:
         policy = self.engine.policy
         events = self.engine.upkeep(now, _UPKEEP_SERIES)
         if len(events) < _UPKEEP_SERIES:
-            shortest = min(policy.label_wait_ms, policy.idle_expiry_ms or policy.label_wait_ms)
+            shortest = min(policy.wait_ms, policy.idle_expiry_ms or policy.wait_ms)
             self._upkeep_due = now + min(shortest // SCANS_PER_WAIT, _UPKEEP_MS)
         return events

@@ -3,7 +3,18 @@
 An interval is centre ± scale * threshold. docs/eci-auto.md describes the three parts and proves the guarantee.
 """
 
-from eci_stream.calibration.auto1 import centre, forecasts, layout, pace, regime, scale, seasons, threshold, zeros
+from eci_stream.calibration.auto1 import (
+    centre,
+    forecasts,
+    layout,
+    levels,
+    pace,
+    regime,
+    scale,
+    seasons,
+    threshold,
+    zeros,
+)
 from eci_stream.calibration.compiler import Floats, compiled
 from eci_stream.calibration.method import Forecast, Label, Method, Setup
 from eci_stream.calibration.spec import Calibration
@@ -13,8 +24,8 @@ _WARM_UP_LABELS = 30
 
 def sizes(calibration: Calibration) -> tuple[int, int]:
     """The lengths of a state row and of a ticket row."""
-    levels = len(calibration.levels)
-    return layout.LEVELS + levels * layout.LEVEL_SIZE, layout.T_BOUNDS + 2 * levels
+    count = len(calibration.levels)
+    return layout.LEVELS + count * layout.LEVEL_SIZE, layout.T_BOUNDS + 2 * count
 
 
 @compiled
@@ -76,4 +87,4 @@ def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
     regime.watch(state, size, share, forecast)
 
 
-METHOD = Method(sizes=sizes, issue=issue, learn=learn)
+METHOD = Method(sizes=sizes, issue=issue, learn=learn, carry_over=levels.carry_over)

@@ -1,7 +1,8 @@
 """The methods of Wu et al., "Error-quantified Conformal Inference for Time Series" (ICLR 2025), and its baselines.
 
 They all publish [anchor - threshold, anchor + threshold], and differ only in how a label moves the thresholds.
-Each module gives `define` its own `learn`, and its `sizes(cells, tuning) -> (snapshot size, state size)`.
+Each module gives `define` its own `learn`, its `sizes(cells, tuning) -> (snapshot size, state size)`, and the
+`blocks(cells, tuning)` of its state, by which it is moved to other levels.
 
 A cell is one side of one level, numbered 2 * level + side. The state starts with each cell's threshold. Its first
 `snapshot size` values are copied into every ticket and come back to `learn` as `issued`, so a late label is judged
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 
 from eci_stream.calibration.compiler import Floats, compiled
 from eci_stream.calibration.method import Forecast, Label, Method, Setup
+from eci_stream.calibration.paper import levels
 from eci_stream.calibration.spec import Calibration
 
 # A ticket holds the two anchors, then the snapshot.
@@ -84,6 +86,7 @@ def _read_tuning(values: Floats) -> Tuning:
 
 def define(
     sizes: Callable[[int, Tuning], tuple[int, int]],
+    blocks: Callable[[int, Tuning], Sequence[levels.Block]],
     learn: Callable[[Floats, Floats, Setup, Label], None],
     options: dict[str, Any],
     rates: Sequence[float],
@@ -98,7 +101,18 @@ def define(
     def rates_for(typical_error: float) -> Sequence[float]:
         return [float(f"{rate * typical_error:.1g}") for rate in rates] if rates_have_units else rates
 
-    return Method(sizes=row_sizes, issue=issue, learn=learn, options=options, encode_options=tuning_of, rates=rates_for)
+    def carry_over(old: Calibration, new: Calibration, state: Floats, tickets: Floats) -> tuple[Floats, Floats]:
+        return levels.carry_over(blocks(2 * len(old.levels), tuning_of(old)), SNAPSHOT, old, new, state, tickets)
+
+    return Method(
+        sizes=row_sizes,
+        issue=issue,
+        learn=learn,
+        options=options,
+        encode_options=tuning_of,
+        rates=rates_for,
+        carry_over=carry_over,
+    )
 
 
 @compiled

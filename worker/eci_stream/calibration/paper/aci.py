@@ -8,12 +8,17 @@ import math
 from eci_stream.calibration.compiler import Floats, compiled
 from eci_stream.calibration.method import Label, Setup
 from eci_stream.calibration.paper import SNAPSHOT, Tuning, define, unpack
+from eci_stream.calibration.paper.levels import Block, Start
 
 _HISTORY = 3000
 
 
 def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
     return cells, 2 * cells + 4 * _HISTORY
+
+
+def blocks(cells: int, tuning: Tuning) -> list[Block]:
+    return [Block(2, Start.WIDENED), Block(2, Start.ZERO, shared=4 * _HISTORY)]
 
 
 @compiled
@@ -64,4 +69,4 @@ def _remember(by_age: Floats, ranked: Floats, labels: int, score: float) -> int:
     return count
 
 
-ACI = define(sizes, learn, {"rate": 0.01, "window": 100}, (0.1, 0.05, 0.01, 0.005, 0.001))
+ACI = define(sizes, blocks, learn, {"rate": 0.01, "window": 100}, (0.1, 0.05, 0.01, 0.005, 0.001))

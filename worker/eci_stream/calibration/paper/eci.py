@@ -71,6 +71,8 @@ def _smooth(z: float, erf: bool) -> tuple[float, float]:
 
 
 _OPTIONS = {"rate": 0.1, "window": 100, "scorecaster": False, "fixed_step": False, "sharpness": 1.0}
-ECI = ECI_INTEGRAL = define(tracking.sizes, learn, _OPTIONS, tracking.RATES)
-ECI_CUTOFF = define(tracking.sizes, learn, _OPTIONS | {"cutoff": 1.0}, tracking.RATES)
-ECI_PRINTED = define(tracking.sizes, learn, _OPTIONS | {"rule": "printed", "smoother": "sigmoid"}, tracking.RATES)
+ECI = ECI_INTEGRAL = define(tracking.sizes, tracking.blocks, learn, _OPTIONS, tracking.RATES)
+ECI_CUTOFF = define(tracking.sizes, tracking.blocks, learn, _OPTIONS | {"cutoff": 1.0}, tracking.RATES)
+ECI_PRINTED = define(
+    tracking.sizes, tracking.blocks, learn, _OPTIONS | {"rule": "printed", "smoother": "sigmoid"}, tracking.RATES
+)

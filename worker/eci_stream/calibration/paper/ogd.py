@@ -9,12 +9,17 @@ import math
 from eci_stream.calibration.compiler import Floats, compiled
 from eci_stream.calibration.method import Label, Setup
 from eci_stream.calibration.paper import DECAYING, SCALE_FREE, SNAPSHOT, Tuning, define, unpack
+from eci_stream.calibration.paper.levels import Block, Start
 
 _DECAY_POWER = -0.6
 
 
 def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
     return cells, 2 * cells
+
+
+def blocks(cells: int, tuning: Tuning) -> list[Block]:
+    return [Block(2, Start.WIDENED), Block(2)]
 
 
 @compiled
@@ -39,6 +44,6 @@ def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
             state[cell] += step * (missed - target)
 
 
-OGD = define(sizes, learn, {"rate": 1.0, "window": 100}, (1, 0.3, 0.1, 0.03, 0.01), rates_have_units=True)
-SF_OGD = define(sizes, learn, {"rate": 10.0, "window": 100}, (10, 3, 1, 0.3, 0.1), rates_have_units=True)
-DECAY_OGD = define(sizes, learn, {"rate": 20.0, "window": 100}, (100, 30, 10, 3, 1), rates_have_units=True)
+OGD = define(sizes, blocks, learn, {"rate": 1.0, "window": 100}, (1, 0.3, 0.1, 0.03, 0.01), rates_have_units=True)
+SF_OGD = define(sizes, blocks, learn, {"rate": 10.0, "window": 100}, (10, 3, 1, 0.3, 0.1), rates_have_units=True)
+DECAY_OGD = define(sizes, blocks, learn, {"rate": 20.0, "window": 100}, (100, 30, 10, 3, 1), rates_have_units=True)

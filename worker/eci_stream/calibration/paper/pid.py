@@ -36,4 +36,10 @@ def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
                 state[cell] = state[trackers + cell] + integral + scorecast
 
 
-PID = define(tracking.sizes, learn, {"rate": 0.1, "window": 100, "gain": None, "saturation": 5.0}, tracking.RATES)
+PID = define(
+    tracking.sizes,
+    tracking.blocks,
+    learn,
+    {"rate": 0.1, "window": 100, "gain": None, "saturation": 5.0},
+    tracking.RATES,
+)

@@ -12,6 +12,7 @@ each level's mean width per split | each cell's intercept | weights.
 from eci_stream.calibration.compiler import Floats, compiled
 from eci_stream.calibration.method import Label, Setup
 from eci_stream.calibration.paper import SNAPSHOT, Tuning, define, unpack
+from eci_stream.calibration.paper.levels import Block, Start
 
 # The lower side's share of a two-sided miss rate, as a multiple of an even share. The first wins a tie.
 _TILTS = (1.0, 0.5, 1.5)
@@ -38,6 +39,19 @@ def _layout(cells: int) -> tuple[int, int, int, int, int, int]:
 def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
     _, memories, _, _, _, end = _layout(cells)
     return memories, end
+
+
+def blocks(cells: int, tuning: Tuning) -> list[Block]:
+    memories = _layout(cells)[1]
+    return [
+        Block(2, Start.WIDENED),
+        *[Block(2)] * _SPLITS,
+        Block(0, shared=2 * _FEATURES),
+        Block(0, shared=2 * _MEMORY),
+        Block(_SPLITS),
+        Block(2, Start.WIDENED, unit=lambda state: state[memories + _SCALE :: _MEMORY][:2]),
+        *[Block(2 * _FEATURES)] * _SPLITS,
+    ]
 
 
 @compiled
@@ -101,4 +115,4 @@ def _describe(memory: Floats, features: Floats, score: float, averaging: float) 
     return scale
 
 
-SPCI = define(sizes, learn, {"rate": 0.05, "window": 100}, (0.2, 0.1, 0.05, 0.01, 0.005, 0.001))
+SPCI = define(sizes, blocks, learn, {"rate": 0.05, "window": 100}, (0.2, 0.1, 0.05, 0.01, 0.005, 0.001))

@@ -5,6 +5,7 @@ State: thresholds | each side's scorecasts | trackers | one more value per cell 
 
 from eci_stream.calibration.compiler import Floats, compiled
 from eci_stream.calibration.paper import Tuning, score_range, scorecaster
+from eci_stream.calibration.paper.levels import Block, Start
 
 RATES = (1.0, 0.5, 0.1, 0.05, 0.01, 0.005, 0.001)
 
@@ -22,6 +23,14 @@ def _side_size(tuning: Tuning) -> int:
 def sizes(cells: int, tuning: Tuning) -> tuple[int, int]:
     snapshot_size = trackers_at(cells, tuning)
     return snapshot_size, snapshot_size + 2 * cells + 2 * _side_size(tuning)
+
+
+def blocks(cells: int, tuning: Tuning) -> list[Block]:
+    return [
+        Block(2, Start.WIDENED, shared=trackers_at(cells, tuning) - cells),
+        Block(2, Start.WIDENED),
+        Block(2, Start.ZERO, shared=2 * _side_size(tuning)),
+    ]
 
 
 @compiled

@@ -1,0 +1,147 @@
+"""What a series remembers of its settled times, to tell a repeat from news.
+
+The latest times are kept in full, as rows. Of older ones there remain the times themselves, and for some days a
+fingerprint of each forecast, so that a producer can resend a week without a flood of rejections.
+"""
+
+from itertools import islice
+from struct import Struct
+from typing import Any, Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eci_stream.engine.policy import Policy
+from eci_stream.engine.series import NEVER, Series
+from eci_stream.engine.times import DAY_MS
+
+# One row per settled forecast, and one with the horizon index REVISION per revised label.
+SETTLED_ROW: Final = np.dtype(
+    [("time", "<i8"), ("actual", "<f8"), ("observed_at", "<i8"), ("digest", "<u4"), ("horizon_index", "<u2")]
+)
+REVISION: Final = 0xFFFF
+
+_ROW_BYTES: Final = SETTLED_ROW.itemsize
+_pack_row: Final = Struct("<qdq4sH").pack_into
+_pack_time: Final = Struct("<q").pack
+_FINGERPRINT_BYTES: Final = 3
+_fingerprints_in: Final = Struct(f"<q16x{_FINGERPRINT_BYTES}sxH").iter_unpack
+_FINGERPRINT_DAYS: Final = 8
+# A series with few forecasts can afford more days.
+_MOST_FINGERPRINT_DAYS, _FEW_FINGERPRINTS = 32, 1000
+_SPARE_ROWS: Final = 24
+_SPARE_ROWS_IN_RULES_1: Final = 12
+_FIRST_BUFFER_BYTES: Final = 128 * _ROW_BYTES
+_SCATTERED_HOLD_MS: Final = 300_000
+_SCATTERED_BYTES: Final = 32_768 * _ROW_BYTES
+
+
+def settled_at(series: Series, time: int) -> NDArray[Any] | None:
+    """The remembered rows for a time, oldest first."""
+    if series.settled.find(_pack_time(time), 0, series.settled_size) < 0:
+        return None
+    rows = _rows(series)
+    found: NDArray[Any] = rows[rows["time"] == time]
+    return found if len(found) else None
+
+
+def earliest_settled(series: Series) -> int:
+    times = [*series.forgotten.dump()[1][:1], *_rows(series)["time"].tolist()]
+    return min(times, default=NEVER)
+
+
+def was_forgotten(series: Series, time: int, digest: bytes) -> bool:
+    """Whether this very forecast was among those of a forgotten time."""
+    day, wanted = series.fingerprints.get(time // DAY_MS, b""), digest[:_FINGERPRINT_BYTES]
+    place = day.find(wanted)
+    while place > 0 and place % _FINGERPRINT_BYTES:
+        place = day.find(wanted, place + 1)
+    return place >= 0
+
+
+def remember(series: Series, time: int, actual: float, observed_at: int, digest: bytes, horizon_index: int) -> None:
+    if time > series.newest_settled:
+        series.newest_settled = time
+    if series.settled_size >= series.settled_room:
+        _make_room(series)
+    _pack_row(series.settled, series.settled_size, time, actual, observed_at, digest, horizon_index)
+    series.settled_size += _ROW_BYTES
+
+
+def _rows(series: Series) -> NDArray[Any]:
+    return np.frombuffer(series.settled, SETTLED_ROW, series.settled_size // _ROW_BYTES)
+
+
+def _make_room(series: Series) -> None:
+    """Forget the oldest rows if there are too many. The buffer is reused, or the heap would fragment."""
+    policy = series.policy
+    assert policy is not None
+    limit = _trim_by_rows(series, policy) if policy.join_rules == 1 else _trim_by_times(series, policy)
+    size = series.settled_size
+    wanted = max(2 * size, _FIRST_BUFFER_BYTES)
+    if size < limit:
+        wanted = min(wanted, limit)
+    if not size < len(series.settled) <= 2 * wanted:
+        series.settled = series.settled[:size].ljust(wanted, b"\0")
+    series.settled_room = min(limit, len(series.settled))
+
+
+def _trim_by_times(series: Series, policy: Policy) -> int:
+    """Returns the size at which to look again."""
+    if series.settled_size >= series.trim_at:
+        times = _rows(series)["time"].tolist()
+        kept = set(islice(dict.fromkeys(reversed(times)), policy.remembered_times))
+        kept.update(series.held or ())
+        spare = next((row for row, time in enumerate(times) if time in kept), 0)
+        spare = max(spare, len(times) - max(policy.limits.waiting_per_series, 4 * policy.remembered_times))
+        if cut := _cut(series, spare * _ROW_BYTES):
+            _keep_fingerprints(series, cut)
+            _forget(series, times[: cut // _ROW_BYTES], policy)
+        rows = max(series.settled_size // _ROW_BYTES, policy.remembered_times)
+        series.trim_at = (rows + max(_SPARE_ROWS, rows // 8)) * _ROW_BYTES
+    return series.trim_at
+
+
+def _trim_by_rows(series: Series, policy: Policy) -> int:
+    """Join rules 1 kept so many rows for each horizon, however many issues a time had."""
+    kept = policy.remembered_times * max(len(series.rows), 1) * _ROW_BYTES
+    limit = kept + _SPARE_ROWS_IN_RULES_1 * _ROW_BYTES
+    if series.settled_size >= limit and (cut := _cut(series, series.settled_size - kept)):
+        _forget(series, _rows(series)["time"][: cut // _ROW_BYTES].tolist(), policy)
+    return limit
+
+
+def _cut(series: Series, spare: int) -> int:
+    """How many of the spare bytes may go."""
+    if not series.scattered:
+        return spare
+    # Another horizon's forecasts may still be on their way from another partition, so recent rows stay.
+    cut = 0
+    if series.active_at >= series.marked_at + _SCATTERED_HOLD_MS:
+        cut = min(spare, series.marked_bytes)
+        series.marked_at, series.marked_bytes = series.active_at, series.settled_size
+    if spare - cut > _SCATTERED_BYTES:
+        cut = spare - _SCATTERED_BYTES // 2
+    series.marked_bytes = max(series.marked_bytes - cut, 0)
+    return cut
+
+
+def _forget(series: Series, oldest_times: list[int], policy: Policy) -> None:
+    cut, size = len(oldest_times) * _ROW_BYTES, series.settled_size
+    series.forgotten.add(oldest_times, policy.limits.gaps_per_series)
+    series.settled[: size - cut] = series.settled[cut:size]
+    series.settled_size = size - cut
+
+
+def _keep_fingerprints(series: Series, cut: int) -> None:
+    days = series.fingerprints
+    new: dict[int, list[bytes]] = {}
+    for time, fingerprint, horizon_index in _fingerprints_in(series.settled[:cut]):
+        if horizon_index != REVISION:
+            new.setdefault(time // DAY_MS, []).append(fingerprint)
+    for day, fingerprints in new.items():
+        days[day] = days.get(day, b"") + b"".join(fingerprints)
+    while len(days) > _FINGERPRINT_DAYS and (
+        len(days) > _MOST_FINGERPRINT_DAYS or sum(map(len, days.values())) > _FEW_FINGERPRINTS * _FINGERPRINT_BYTES
+    ):
+        del days[min(days)]
