@@ -1,6 +1,6 @@
 """Regenerates the five tables of the ECI paper, beside the figures printed there.
 
-Usage: python benchmarks/paper_tables.py [FOLDER]
+Usage: python benchmarks/paper_tables.py FOLDER
 
 FOLDER holds the paper's forecasts and expected.csv, which gives each cell's rate, window and printed figures.
 """
@@ -61,9 +61,7 @@ def table(folder: Path, cells: list[dict[str, str]]) -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument(
-        "folder", type=Path, nargs="?", default=Path(__file__).resolve().parents[2] / "shared/data/paper"
-    )
+    parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     if not (folder / "expected.csv").is_file():
         parser.error(f"{folder} holds no expected.csv. Name the folder with the paper's data.")

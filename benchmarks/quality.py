@@ -1,0 +1,112 @@
+"""Scores `eci-auto` on a folder of feeds, against `eci` with the settings that prove best on each file.
+
+A feed is a CSV file of one series, in time order, with the columns `time`, `forecast` and `actual`, and `issued_at`
+and `observed_at` if labels come late. Times are RFC 3339. Other files are skipped. The first tenth of each feed is
+left out of the scores, as a warm-up.
+"""
+
+import argparse
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.results import table_row
+from eci_stream import Calibration, InputError, replay
+
+RATES = (1, 0.5, 0.1, 0.05, 0.01, 0.005, 0.001)
+_NEEDED = {"time", "forecast", "actual"}
+_TIMES = {"time", "issued_at", "observed_at"}
+
+
+@dataclass(frozen=True)
+class Quality:
+    coverage: float
+    worst_hour: float  # the coverage in the worst hour of the day, in UTC
+    winkler: float
+    tuned_winkler: float
+    tuned_settings: str
+
+    @property
+    def ratio(self) -> float:
+        return self.winkler / self.tuned_winkler
+
+
+def read_feed(path: Path) -> pd.DataFrame | None:
+    """None if the file lacks a feed's columns."""
+    columns = set(pd.read_csv(path, nrows=0))
+    if not columns >= _NEEDED:
+        return None
+    feed = pd.read_csv(path)
+    if any(feed[name].nunique() > 1 for name in columns & {"series", "horizon"}):
+        raise InputError("It has several series or horizons. Give each a file of its own.")
+    return feed.assign(**{name: pd.to_datetime(feed[name], utc=True, format="ISO8601") for name in columns & _TIMES})
+
+
+def scored_rows(feed: pd.DataFrame) -> np.ndarray:
+    rows = (feed["forecast"].notna() & feed["actual"].notna()).to_numpy(copy=True)
+    if not rows.any():
+        raise InputError("No row has both a forecast and an actual.")
+    rows[np.flatnonzero(rows)[: rows.sum() // 10]] = False
+    return rows
+
+
+def tuned_eci(feed: pd.DataFrame, rows: np.ndarray, level: float) -> tuple[float, str]:
+    """The lowest Winkler score over the rates, with one tracker or with one per time of day, and what gave it."""
+    splits = {"": [np.arange(len(feed))]}
+    if len(by_time_of_day := feed.groupby(feed["time"].dt.time).indices) > 1:
+        splits[", per time of day"] = [part for part in by_time_of_day.values() if rows[part].any()]
+    tried = []
+    for name, parts in splits.items():
+        pieces = [(feed.iloc[part], rows[part]) for part in parts]
+        for rate in RATES:
+            calibration = Calibration("eci", levels=[level], rate=rate, window=100)
+            scores = [replay(piece, calibration).score(rows=chosen) for piece, chosen in pieces]
+            tried.append((sum(score.winkler * score.n for score in scores) / rows.sum(), f"rate {rate}{name}"))
+    return min(tried)
+
+
+def measure(feed: pd.DataFrame, method: str, level: float) -> Quality:
+    rows, hours = scored_rows(feed), feed["time"].dt.hour.to_numpy()
+    backtest = replay(feed, Calibration(method, levels=[level]))
+    score = backtest.score(rows=rows)
+    worst_hour = min(backtest.score(rows=rows & (hours == hour)).coverage for hour in set(hours[rows]))
+    # A score's means may leave out the intervals with an open side, which must not pass for narrow ones.
+    winkler = np.inf if score.unbounded else score.winkler
+    return Quality(score.coverage, worst_hour, winkler, *tuned_eci(feed, rows, level))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--method", default="eci-auto", help="the method to score (default: %(default)s)")
+    parser.add_argument("--level", type=float, default=0.9, help="default: %(default)s")
+    options = parser.parse_args(arguments)
+    print("| File | Coverage | Worst hour | Winkler ÷ tuned ECI | Tuned ECI |\n|---|---|---|---|---|")
+    found = []
+    for path in sorted(options.folder.glob("*.csv")):
+        try:
+            if (feed := read_feed(path)) is None:
+                print(f"Skipped {path.name}, which lacks time, forecast or actual.", file=sys.stderr)
+                continue
+            quality = measure(feed, options.method, options.level)
+            figures = f"{quality.coverage:.1%}", f"{quality.worst_hour:.1%}", f"{quality.ratio:.3f}"
+        except ValueError as error:
+            parser.error(f"{path}: {error}")
+        found.append(quality)
+        print(table_row([path.name, *figures, quality.tuned_settings]), flush=True)
+    if not found:
+        parser.error(f"{options.folder} has no CSV file with the columns time, forecast and actual.")
+    coverages, ratios = [each.coverage for each in found], [each.ratio for each in found]
+    print(
+        f"\nOver {len(found)} files, Winkler ÷ tuned ECI has a geometric mean of {geometric_mean(ratios):.3f}, and is "
+        f"{max(ratios):.3f} at worst. Coverage is {min(coverages):.1%} to {max(coverages):.1%}, and "
+        f"{min(each.worst_hour for each in found):.1%} in the worst hour."
+    )
+
+
+if __name__ == "__main__":
+    main()
