@@ -1,7 +1,7 @@
 """Runs the benchmarks and prints a Markdown table, a row at a time.
 
 They run on the servers named by ECI_TEST_BROKERS and ECI_TEST_DATABASE_URL, or else on a local stack of their own.
-The exit code is 1 if a benchmark could not be run. A missed target is only marked.
+The exit code is 1 if a benchmark could not be run.
 """
 
 import argparse
@@ -109,7 +109,7 @@ class Report:
         except Exception as error:
             traceback.print_exc()
             self.content["failures"][name] = str(error)
-            self._print(table_row([f"`{name}`", f"Failed: {str(error)[:120]}", "", "", "", "**no**"]))
+            self._print(table_row([f"`{name}`", f"Failed: {str(error)[:120]}", "", ""]))
         self.content["seconds"][name] = round(time.monotonic() - started)
         self._save()
 

@@ -6,7 +6,7 @@ from statistics import median
 
 import psutil
 
-from benchmarks.results import Result, Target, figure
+from benchmarks.results import Result, figure
 from eci_stream.local.process import Child
 
 
@@ -38,6 +38,6 @@ def cpu_seconds(children: Iterable[Child]) -> float:
     return sum(sum(psutil.Process(child.pid).cpu_times()[:2]) for child in children)
 
 
-def versus(measure: str, ratio: float, ours: Cost, name: str, peer: Cost, target: Target | None = None) -> Result:
+def versus(measure: str, ratio: float, ours: Cost, name: str, peer: Cost) -> Result:
     samples = {"ours": ours.runs, "peer": peer.runs}
-    return Result(measure, ratio, ours=ours, compared_with=f"{name}: {peer}", target=target, samples=samples)
+    return Result(measure, ratio, ours=ours, compared_with=f"{name}: {peer}", samples=samples)

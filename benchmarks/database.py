@@ -13,9 +13,7 @@ def rows(session: Session) -> Iterator[Result]:
     """Audit rows per second, against a raw COPY."""
     found = audit_rows.measure(session.brokers, session.database_url, session.size(400_000, 30_000), runs=session.runs)
     ours, peer = f"{figure(found['writer_rows_per_s'])} rows/s", f"Raw COPY: {figure(found['copy_rows_per_s'])} rows/s"
-    yield Result(
-        "Audit rows per second", found["ratio"], ours=ours, compared_with=peer, target=("≥", 0.5), samples=found
-    )
+    yield Result("Audit rows per second", found["ratio"], ours=ours, compared_with=peer, samples=found)
 
 
 def queries(session: Session) -> Iterator[Result]:
@@ -24,4 +22,4 @@ def queries(session: Session) -> Iterator[Result]:
     session.measured["bytes_per_row"] = found["bytes_per_row"]
     for key, title in _QUERIES.items():
         ours = f"{found[key]['rows']:,} rows from {found['outcomes']:,} outcomes"
-        yield Result(f"Query: {title}", found[key]["median_s"], "s", ours, target=("≤", 1), samples=found)
+        yield Result(f"Query: {title}", found[key]["median_s"], "s", ours, samples=found)

@@ -31,8 +31,7 @@ def series(session: Session) -> Iterator[Result]:
             workers.start()
             cost = workers.cost_of(Load(count))
             title = f"{count:,} series" if count > 1 else "one hot series"
-            target = ("≤", 2) if count == most else None
-            yield versus(f"CPU per event, {title}", cost.cpu_us / standard.cpu_us, cost, _STANDARD, standard, target)
+            yield versus(f"CPU per event, {title}", cost.cpu_us / standard.cpu_us, cost, _STANDARD, standard)
             if count == most:
                 session.measured["cpu_us"] = cost.cpu_us
             if count > 1:
@@ -65,7 +64,6 @@ def memory(session: Session) -> Iterator[Result]:
             "KB",
             f"{load.series:,} more series: {_megabytes(rested)}",
             f"{first.series:,} series: {_megabytes(before)}",
-            session.size(("≤", 10), None),  # a few series are lost in the noise of the buffers
         )
         yield Result(
             f"Memory after {end:,} events",
@@ -86,7 +84,6 @@ def memory(session: Session) -> Iterator[Result]:
             "KB",
             f"{more.series:,} more series: {_megabytes(after)}",
             f"Before: {_megabytes(rested)}",
-            session.size(("≤", 10), None),
         )
         count = first.series + load.series + more.series
         recovery = _recovery(f"{count:,} series in steady state", count, session, workers, empty)
@@ -122,7 +119,7 @@ def idle(session: Session) -> Iterator[Result]:
             time.sleep(session.size(5, 1))  # the audit writer's slowest timer
             shares.append(100 * (cpu_seconds(workers.children) - cpu) / (time.perf_counter() - wall))
         workers.children[0].check()
-    yield Result("Idle worker, share of a core", median(shares), "%", target=("≤", 2), samples={"ours": shares})
+    yield Result("Idle worker, share of a core", median(shares), "%", samples={"ours": shares})
 
 
 def million(session: Session) -> Iterator[Result]:

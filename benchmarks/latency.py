@@ -51,7 +51,6 @@ def latency(session: Session) -> Iterator[Result]:
             here / there,
             ours=f"{figure(here)} ms",
             compared_with=f"Bare transactional aiokafka loop: {figure(there)} ms",
-            target=("≤", 2),
             samples=samples,
         )
 

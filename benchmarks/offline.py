@@ -54,16 +54,15 @@ def step(session: Session) -> Iterator[Result]:
         there / here,
         ours=f"{figure(here * 1e6)} µs",
         compared_with=f"MAPIE's ACI: {figure(there * 1e6)} µs",
-        target=("≥", 300),
         samples={"ours": ours[1:], "peer": peer},
     )
 
 
 def start_up(session: Session) -> Iterator[Result]:
     """`eci --help`, and a warm `eci replay` of 3,000 rows."""
-    yield Result("`eci --help`", _usage(session, "--help").seconds, "s", target=("≤", 0.5))
+    yield Result("`eci --help`", _usage(session, "--help").seconds, "s")
     _replay(session, 100)  # compiles the method, if no earlier command has
-    yield Result("Warm `eci replay` of 3,000 rows", _replay(session, 3000).seconds, "s", target=("≤", 1.5))
+    yield Result("Warm `eci replay` of 3,000 rows", _replay(session, 3000).seconds, "s")
 
 
 def replay_growth(session: Session) -> Iterator[Result]:

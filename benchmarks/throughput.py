@@ -22,12 +22,9 @@ def cpu(session: Session) -> Iterator[Result]:
         commits = drain(session, "The bare loop", python_peer("bare_confluent"), settings, events)
         check_counts(settings, events // 2, events // 2)
     peer = steady_cost(commits, events // 10, session.runs)
-    for audit, measure, target in (
-        (True, "CPU per event, audit writer included", ("≤", 3)),
-        (False, "CPU per event, stream only", None),
-    ):
+    for audit, measure in ((True, "CPU per event, audit writer included"), (False, "CPU per event, stream only")):
         ours = standard_cost(session, audit=audit)
-        yield versus(measure, ours.cpu_us / peer.cpu_us, ours, "Bare confluent-kafka loop", peer, target)
+        yield versus(measure, ours.cpu_us / peer.cpu_us, ours, "Bare confluent-kafka loop", peer)
 
 
 def streams(session: Session) -> Iterator[Result]:
@@ -35,19 +32,19 @@ def streams(session: Session) -> Iterator[Result]:
     peer = _join_cost(session, "Kafka Streams", streams_peer(), _long_backlog(session), warm_up=0.5)
     ours = standard_cost(session, audit=False, method="eci")
     measure = "Throughput per core, method `eci`, stream only"
-    yield versus(measure, peer.cpu_us / ours.cpu_us, ours, "Kafka Streams", peer, ("≥", 1))
+    yield versus(measure, peer.cpu_us / ours.cpu_us, ours, "Kafka Streams", peer)
 
 
 def faust(session: Session) -> Iterator[Result]:
     """Throughput, against a plain Faust agent."""
     peer = _join_cost(session, "Faust", python_peer("faust_agent"), session.size(25, 4), in_order=False)
-    yield from _throughput(session, "Plain Faust agent", peer, 20)
+    yield from _throughput(session, "Plain Faust agent", peer)
 
 
 def quix(session: Session) -> Iterator[Result]:
     """Throughput, against Quix Streams."""
     command = python_peer("quix_app", session.require_peers_python())
-    yield from _throughput(session, "Quix Streams", _join_cost(session, "Quix", command, session.size(125, 10)), 4)
+    yield from _throughput(session, "Quix Streams", _join_cost(session, "Quix", command, session.size(125, 10)))
 
 
 def _long_backlog(session: Session) -> int:
@@ -64,9 +61,9 @@ def _join_cost(
     return steady_cost(commits, round(events * warm_up), session.runs)
 
 
-def _throughput(session: Session, name: str, peer: Cost, target: float) -> Iterator[Result]:
-    """The peers write no audit, so the target is for the stream alone."""
+def _throughput(session: Session, name: str, peer: Cost) -> Iterator[Result]:
+    """The peers write no audit, so the like-for-like row is the stream alone."""
     ours = standard_cost(session, audit=False)
-    yield versus("Throughput, stream only", ours.per_second / peer.per_second, ours, name, peer, ("≥", target))
+    yield versus("Throughput, stream only", ours.per_second / peer.per_second, ours, name, peer)
     ours = standard_cost(session, audit=True)
     yield versus("Throughput, into Postgres", ours.per_second / peer.per_second, ours, name, peer)

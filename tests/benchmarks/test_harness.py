@@ -110,16 +110,16 @@ def test_a_failure_is_reported_and_the_next_benchmark_runs(stack, tmp_path, monk
         raise RuntimeError("a | b\nc")
 
     def slow(session):
-        yield Result("Cost", 3.5, "s", target=("≤", 3))
+        yield Result("Cost", 3.5, "s")
 
     monkeypatch.setattr(command, "BENCHMARKS", {"broken": broken, "slow": slow})
     monkeypatch.setenv("ECI_TEST_BROKERS", stack.brokers)
     monkeypatch.setenv("ECI_TEST_DATABASE_URL", stack.database_url)
     assert command.main([f"--markdown={tmp_path / 'out.md'}", f"--json={tmp_path / 'out.json'}"]) == 1
     assert (tmp_path / "out.md").read_text().splitlines()[-2:] == [
-        r"| `broken` | Failed: a \| b c |  |  |  | **no** |",
-        "| Cost |  |  | 3.50 s | ≤ 3 s | **no** |",
+        r"| `broken` | Failed: a \| b c |  |  |",
+        "| Cost |  |  | 3.50 s |",
     ]
     report = json.loads((tmp_path / "out.json").read_text())
     assert report["failures"] == {"broken": "a | b\nc"}
-    assert [(each["benchmark"], each["value"], each["met"]) for each in report["results"]] == [("slow", 3.5, False)]
+    assert [(each["benchmark"], each["value"]) for each in report["results"]] == [("slow", 3.5)]
