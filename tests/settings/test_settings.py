@@ -5,6 +5,7 @@ import pytest
 
 from eci_stream.calibration.spec import Calibration
 from eci_stream.errors import InputError
+from eci_stream.local.environment import environment_for
 from eci_stream.settings import Settings, load_settings
 from eci_stream.settings.model import LimitSettings
 
@@ -62,6 +63,38 @@ def test_a_flag_overrides_the_rules_too_and_drops_another_method_s_tuning(toml):
     policy = load_settings(method="eci-auto", levels=(0.5,)).policy()
     assert policy.default == Calibration(levels=(0.5,))
     assert policy.calibration_for("price/de") == Calibration(levels=(0.5,), log=True)
+
+
+TUNED = 'method = "eci"\n[series.inherits]\nrate = 0.05\nfloor = 0\n[series.own]\nmethod = "ogd"\nrate = 7\n'
+
+
+@pytest.mark.parametrize("by", ["flag", "variable", "flag over variable"])
+@pytest.mark.parametrize(
+    ("method", "inherits", "own"), [("ogd", None, 7), ("eci", 0.05, None), ("eci-auto", None, None)]
+)
+def test_a_rule_keeps_its_tuning_only_for_the_method_that_it_was_for(toml, monkeypatch, by, method, inherits, own):
+    toml(TUNED)
+    if by != "flag":
+        monkeypatch.setenv("ECI_METHOD", method if by == "variable" else "aci")
+    policy = load_settings(method=None if by == "variable" else method).policy()
+    assert policy.calibration_for("inherits") == Calibration(method, rate=inherits, floor=0)
+    assert policy.calibration_for("own") == Calibration(method, rate=own)
+
+
+def test_a_rate_from_above_is_for_the_top_method_alone(toml, monkeypatch):
+    toml(TUNED)
+    monkeypatch.setenv("ECI_RATE", "0.2")
+    policy = load_settings().policy()
+    assert [policy.calibration_for(name).rate for name in ("other", "inherits", "own")] == [0.2, 0.2, 7]
+    assert load_settings(method="eci-auto").policy().default == Calibration()
+
+
+def test_the_demo_s_worker_gets_no_other_method_s_tuning(toml, tmp_path, monkeypatch):
+    toml(TUNED)
+    (tmp_path / "demo").mkdir()
+    for name, value in environment_for(load_settings(method="ogd"), tmp_path / "demo").items():
+        monkeypatch.setenv(name, value)
+    assert load_settings().policy().calibration_for("inherits") == Calibration("ogd", floor=0)
 
 
 @pytest.mark.parametrize(

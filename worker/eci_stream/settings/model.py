@@ -32,6 +32,8 @@ class _Section(BaseModel):
 
 @dataclasses.dataclass(frozen=True)
 class Topics:
+    """The name of the topic in each role."""
+
     forecasts: str
     labels: str
     intervals: str
@@ -43,6 +45,8 @@ class Topics:
 
 
 class LimitSettings(_Section):
+    """The table `[limits]`, which becomes the engine's `Limits`."""
+
     record_bytes: int = Field(Limits.record_bytes, ge=64)
     events_per_record: int = Field(Limits.events_per_record, ge=1)
     json_depth: int = Field(Limits.json_depth, ge=1, le=200)

@@ -28,6 +28,7 @@ def load_settings(config: Path | str | None = None, **flags: Any) -> Settings:
     environment = _read_environment()
     flags = {name: value for name, value in flags.items() if value is not None}
     _check_keys(flags, Settings.model_fields, "")
+    _drop_other_methods_tuning(values, environment, flags)
     for layer, place in ((environment, "in ECI_{}"), (flags, "")):
         _override(values, layer)
         places |= {name: place.format(name.upper() + "_*" * (name == "limits")) for name in layer}
@@ -37,16 +38,29 @@ def load_settings(config: Path | str | None = None, **flags: Any) -> Settings:
         raise InputError(_describe(error, places)) from None
 
 
-def _override(values: dict[str, Any], layer: dict[str, Any]) -> None:
-    """A higher layer wins over per-series rules too. Another method drops the tuning meant for the old one."""
-    rules = list(values.get("series", {}).values())
-    for table in (values, *rules):
-        if "method" in layer and table.get("method", layer["method"]) != layer["method"]:
+def _drop_other_methods_tuning(file: dict[str, Any], environment: dict[str, Any], flags: dict[str, Any]) -> None:
+    """A rate means something else to each method, so tuning goes when a flag or variable replaces its method.
+
+    Tuning that names no method is for the one that it inherits, or else for the first that is named above it.
+    """
+    chosen = flags.get("method", environment.get("method"))
+    if chosen is None:
+        return
+    inherited = file.get("method", environment.get("method", chosen))
+    for table in (file, environment, *file.get("series", {}).values()):
+        if table.get("method", inherited) != chosen:
             for option in _METHOD_OPTIONS:
                 table.pop(option, None)
-    for rule in rules:
+
+
+def _override(values: dict[str, Any], layer: dict[str, Any]) -> None:
+    """A higher layer wins over per-series rules too, except that its tuning is not for a rule on another method."""
+    method = values.get("method")
+    for rule in values.get("series", {}).values():
+        on_another_method = "method" not in layer and rule.get("method", method) != method
         for name in layer:
-            rule.pop(name, None)
+            if not (on_another_method and name in _METHOD_OPTIONS):
+                rule.pop(name, None)
     limits = values.get("limits", {}) | dict(layer.get("limits", {}))
     values.update(layer, limits=limits)
 
