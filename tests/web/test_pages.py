@@ -40,6 +40,11 @@ def test_a_name_stays_text_and_its_link_works(page, dashboard, name):
     assert page.locator("main script, main img").count() == 0
 
 
+def test_the_overview_counts_what_a_mean_leaves_out(page, dashboard):
+    visit(page, dashboard, search="one-sided")
+    expect(page.locator("#rows tr")).to_contain_text("(100 unbounded)")
+
+
 def test_a_series_shows_its_figures_and_four_charts(page, dashboard):
     visit(page, dashboard, series="bad-noon")
     expect(page.locator("#verdict")).to_contain_text("Red")

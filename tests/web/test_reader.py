@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 from sqlalchemy import text
 
-from eci_stream.web.problems import Problem
+from eci_stream.web.errors import ApiError
 from eci_stream.web.ranking import Ranking
 from eci_stream.web.reader import Reader
 from tests.audit.filling import sql
@@ -20,12 +20,12 @@ def run(reader, query):
 def test_even_the_owner_cannot_write(database_url):
     with closing(Reader(database_url, "UTC")) as reader:
         for _ in range(2):  # on a new connection, then on a pooled one
-            with pytest.raises(Problem, match="read-only transaction"):
+            with pytest.raises(ApiError, match="read-only transaction"):
                 run(reader, "CREATE TABLE t ()")
 
 
 def test_a_slow_query_is_stopped(database_url):
-    with closing(Reader(database_url, "UTC", timeout_seconds=1)) as reader, pytest.raises(Problem) as caught:
+    with closing(Reader(database_url, "UTC", timeout_seconds=1)) as reader, pytest.raises(ApiError) as caught:
         run(reader, "SELECT pg_sleep(60)")
     assert caught.value.kind == "too_slow"
 
@@ -40,12 +40,12 @@ def test_closing_stops_a_running_query(database_url):
         reader.close()
         await reading
 
-    with pytest.raises(Problem):
+    with pytest.raises(ApiError):
         asyncio.run(close_midway(Reader(database_url, "UTC", timeout_seconds=120)))
 
 
 def test_a_user_without_the_role_is_told_to_get_it(sample_database):
-    with closing(Reader(as_role(sample_database, "pg_monitor"), "UTC")) as reader, pytest.raises(Problem) as caught:
+    with closing(Reader(as_role(sample_database, "pg_monitor"), "UTC")) as reader, pytest.raises(ApiError) as caught:
         run(reader, "SELECT 1 FROM eci.coverage")
     assert (caught.value.kind, "eci_reader" in str(caught.value)) == ("no_access", True)
 

@@ -9,11 +9,11 @@ from aiohttp.typedefs import Handler
 from sqlalchemy import text
 
 from eci_stream.web.band import MOST_EXACT, read_band
-from eci_stream.web.problems import Problem
+from eci_stream.web.errors import ApiError
 from eci_stream.web.ranking import STATES, Ranking
 from eci_stream.web.reader import Reader
 from eci_stream.web.summary import read_summary
-from eci_stream.web.tracks import EARLIEST, LATEST, Track, list_tracks
+from eci_stream.web.tracks import EARLIEST, LATEST, TrackPeriod, list_tracks
 
 _Query = Mapping[str, str]
 
@@ -39,8 +39,8 @@ class Api:
         async def handle(request: web.Request) -> web.Response:
             try:
                 status, body = 200, await answer(request.query)
-            except Problem as problem:
-                status, body = problem.status, {"problem": problem.kind, "message": str(problem)}
+            except ApiError as error:
+                status, body = error.status, {"problem": error.kind, "message": str(error)}
             encoded = orjson.dumps({"app": self._app, "zone": self._zone, **body})
             return web.Response(status=status, body=encoded, content_type="application/json")
 
@@ -49,7 +49,7 @@ class Api:
     async def _overview(self, query: _Query) -> dict[str, Any]:
         state = query.get("light")
         if state is not None and state not in STATES:
-            raise Problem("bad_request", f"`light` must be one of {', '.join(STATES)}.")
+            raise ApiError("bad_request", f"`light` must be one of {', '.join(STATES)}.")
         return await self._ranking.page(_text(query, "search"), state, _integer(query, "page", 1, 10**9, default=1))
 
     async def _tracks(self, query: _Query) -> dict[str, Any]:
@@ -70,21 +70,21 @@ class Api:
     async def _ready(self, _: web.Request) -> web.Response:
         try:
             await self._reader.read(lambda connection: connection.execute(_PROBE).close())
-        except Problem as problem:
-            return web.Response(status=problem.status, text=f"{problem}\n")
+        except ApiError as error:
+            return web.Response(status=error.status, text=f"{error}\n")
         return web.Response(text="ok\n")
 
-    def _track(self, query: _Query) -> Track:
+    def _track(self, query: _Query) -> TrackPeriod:
         since = _integer(query, "since", EARLIEST, LATEST, default=EARLIEST)
         until = _integer(query, "until", EARLIEST, LATEST, default=LATEST)
         series, horizon = _text(query, "series"), _text(query, "horizon")
-        return Track(self._app, series, horizon, _level(query), since, until)
+        return TrackPeriod(self._app, series, horizon, _level(query), since, until)
 
 
 def _text(query: _Query, name: str) -> str:
     value = query.get(name, "")
     if any(letter == "\0" or "\ud800" <= letter <= "\udfff" for letter in value):
-        raise Problem("bad_request", f"`{name}` holds a character that no name can.")
+        raise ApiError("bad_request", f"`{name}` holds a character that no name can.")
     return value
 
 
@@ -96,7 +96,7 @@ def _integer(query: _Query, name: str, least: int, most: int, default: int) -> i
             return value
     except ValueError:
         pass
-    raise Problem("bad_request", f"`{name}` must be a whole number from {least} to {most}.")
+    raise ApiError("bad_request", f"`{name}` must be a whole number from {least} to {most}.")
 
 
 def _level(query: _Query) -> float:
@@ -105,4 +105,4 @@ def _level(query: _Query) -> float:
             return level
     except ValueError:
         pass
-    raise Problem("bad_request", "`level` must be a number between 0 and 1, like 0.9.")
+    raise ApiError("bad_request", "`level` must be a number between 0 and 1, like 0.9.")

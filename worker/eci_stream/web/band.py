@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import Connection, text
 
-from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, Track, bucket_size, millis
+from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, TrackPeriod, bucket_size, millis
 
 MOST_EXACT = 1500
 _MOST_BUCKETS = 600
@@ -28,7 +28,7 @@ _POINTS = text(f"""
 """)
 
 
-def read_band(connection: Connection, track: Track, latest: int) -> dict[str, Any]:
+def read_band(connection: Connection, track: TrackPeriod, latest: int) -> dict[str, Any]:
     """The track's whole window, or its `latest` intervals if that is not 0."""
     window = {**vars(track), "latest": latest}
     count, first, last = connection.execute(_LATEST_EXTENT if latest else _WHOLE_EXTENT, window).one()

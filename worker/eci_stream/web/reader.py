@@ -13,7 +13,7 @@ from sqlalchemy.exc import DBAPIError
 
 from eci_stream.audit.database import DatabaseError, cause, describe_failure, driver, open_database
 from eci_stream.errors import EciError
-from eci_stream.web.problems import Problem
+from eci_stream.web.errors import ApiError
 
 _T = TypeVar("_T")
 
@@ -35,13 +35,13 @@ class Reader:
         self._busy: set[psycopg.Connection[Any]] = set()
 
     async def read(self, query: Callable[[Connection], _T]) -> _T:
-        """Run `query` in one transaction, whose time zone is the dashboard's. A failure becomes a Problem."""
+        """Run `query` in one transaction, whose time zone is the dashboard's. A failure becomes an ApiError."""
         try:
             return await asyncio.get_running_loop().run_in_executor(self._threads, self._read, query)
         except DatabaseError as error:
             raise self._explain(error) from None
         except EciError as error:
-            raise Problem("not_migrated", str(error)) from None
+            raise ApiError("not_migrated", str(error)) from None
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
@@ -67,15 +67,17 @@ class Reader:
             finally:
                 self._busy.discard(underneath)
 
-    def _explain(self, error: BaseException) -> Problem:
+    def _explain(self, error: BaseException) -> ApiError:
         match cause(error):
             case errors.QueryCanceled():
-                return Problem("too_slow", f"Postgres gave no answer within {self._timeout_seconds:g} seconds.")
+                return ApiError("too_slow", f"Postgres gave no answer within {self._timeout_seconds:g} seconds.")
             case errors.UndefinedTable() | errors.InvalidSchemaName():
-                return Problem(
+                return ApiError(
                     "not_migrated",
                     "This database holds no audit yet. Run `eci worker` on it, or check ECI_DATABASE_URL.",
                 )
             case errors.InsufficientPrivilege():
-                return Problem("no_access", "The database user may not read the views. Grant it the role `eci_reader`.")
-        return Problem("database_down", f"Cannot use {describe_failure(self._url, error)}")
+                return ApiError(
+                    "no_access", "The database user may not read the views. Grant it the role `eci_reader`."
+                )
+        return ApiError("database_down", f"Cannot use {describe_failure(self._url, error)}")

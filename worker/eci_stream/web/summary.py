@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Row, text
 from eci_stream.audit import statistics
 from eci_stream.audit.report import Line, Selection, report_lines
 from eci_stream.instants import datetime_of
-from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, Track, bucket_size, millis
+from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, TrackPeriod, bucket_size, millis
 
 _MOST_BUCKETS = 400
 _MISSES_PER_WINDOW = 20
@@ -32,7 +32,7 @@ _BUCKETS = text(f"""
 """)
 
 
-def read_summary(connection: Connection, track: Track) -> dict[str, Any]:
+def read_summary(connection: Connection, track: TrackPeriod) -> dict[str, Any]:
     since, until = datetime_of(track.since), datetime_of(track.until)
     selection = Selection(
         track.app, horizon=track.horizon, level=track.level, since=since, until=until + timedelta.resolution
@@ -87,6 +87,7 @@ def _roll(buckets: Sequence[Row[Any]], window: int, weight: float) -> Iterator[d
         yield {
             "time": bucket.time,
             "width": bucket.total / bucket.sized if bucket.sized else None,
+            "unbounded": bucket.n - bucket.sized,
             "narrowest": bucket.narrowest,
             "widest": bucket.widest,
             **(_coverage(n, misses, max(n * weight, 1)) if n >= window else {}),

@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlalchemy import Connection, text
 
-from eci_stream.web.problems import Problem
+from eci_stream.web.errors import ApiError
 
 EARLIEST, LATEST = -62_135_596_800_000, 253_402_300_799_999  # the years 1 to 9999, in epoch milliseconds
 
@@ -47,8 +47,8 @@ _TRACKS = text(f"""
 
 
 @dataclass(frozen=True)
-class Track:
-    """The parameters of OUTCOMES."""
+class TrackPeriod:
+    """A track and a period of it: the parameters of OUTCOMES."""
 
     app: str
     series: str
@@ -63,7 +63,7 @@ class Track:
 def list_tracks(connection: Connection, app: str, series: str) -> dict[str, Any]:
     tracks = [row._asdict() for row in connection.execute(_TRACKS, {"app": app, "series": series})]
     if not tracks:
-        raise Problem("unknown_series", "A series appears here once one of its forecasts has met its actual.")
+        raise ApiError("unknown_series", "A series appears here once one of its forecasts has met its actual.")
     return {"tracks": tracks}
 
 

@@ -89,7 +89,7 @@ function figures(track) {
     format.count(track.misses_below),
     format.count(track.misses_above),
     format.count(track.n),
-    format.amount(track.mean_width),
+    format.amount(track.mean_width) + (track.unbounded ? ` (${format.count(track.unbounded)} unbounded)` : ""),
     format.amount(track.winkler),
     format.moment(Date.parse(track.last_time)),
   ];

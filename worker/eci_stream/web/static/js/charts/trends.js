@@ -50,6 +50,7 @@ function showWidth({ trend: points, one_sided: oneSided }, x, marked, fullScale)
     describe: (point) => [
       `Up to ${format.moment(point.time)}`,
       ["Mean", point.width == null ? "unbounded" : format.amount(point.width)],
+      point.width != null && point.unbounded > 0 && ["Left out", `${format.count(point.unbounded)} unbounded`],
       point.widest > point.narrowest && ["Range", `${format.amount(point.narrowest)} to ${format.amount(point.widest)}`],
     ],
     draw(pen) {

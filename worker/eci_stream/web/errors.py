@@ -8,7 +8,7 @@ Kind = Literal["bad_request", "unknown_series", "not_migrated", "no_access", "to
 _STATUS: dict[Kind, HTTPStatus] = {"bad_request": HTTPStatus.BAD_REQUEST, "unknown_series": HTTPStatus.NOT_FOUND}
 
 
-class Problem(Exception):
+class ApiError(Exception):
     """The kind picks the page's heading, and the message is shown under it."""
 
     def __init__(self, kind: Kind, message: str) -> None:
