@@ -37,6 +37,8 @@ _SOME_SERIES = "eci_private.base_series WHERE history = :history AND series_key 
 
 @dataclass(frozen=True)
 class History:
+    """An unbroken run of one partition's journal entries and outcomes: how many are stored, and how many removed."""
+
     id: int
     app: str
     partition: int
@@ -61,8 +63,8 @@ def read_histories(connection: Connection, app: str) -> list[History]:
     return [History(*row) for row in connection.execute(_HISTORIES, {"app": app})]
 
 
-class Replay:
-    """Loads a series from the base only when an entry names it."""
+class JournalReplay:
+    """Runs a history's journal through an engine again. It loads a series from the base only when one is named."""
 
     def __init__(self, connection: Connection, history: History) -> None:
         self._connection = connection

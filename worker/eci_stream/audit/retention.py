@@ -6,7 +6,7 @@ from sqlalchemy import Connection, Engine, text
 
 from eci_stream.audit import totals
 from eci_stream.audit.database import release_locks_if_frozen
-from eci_stream.audit.replaying import History, Replay, UnknownStart, move_base, read_histories
+from eci_stream.audit.replaying import History, JournalReplay, UnknownStart, move_base, read_histories
 
 _EVENTS_PER_STEP = 200_000
 _ENTRIES_PER_STEP = 5_000
@@ -63,8 +63,8 @@ def _prune(connection: Connection, history: History, keep: timedelta) -> bool:
     return True
 
 
-def _fold(connection: Connection, history: History, through: int) -> Replay:
-    replay, events = Replay(connection, history), 0
+def _fold(connection: Connection, history: History, through: int) -> JournalReplay:
+    replay, events = JournalReplay(connection, history), 0
     for entry, _ in replay.run(through):
         if replay.outcomes > history.outcomes:  # they have not all been stored yet
             return _fold(connection, history, replay.entries - 1)

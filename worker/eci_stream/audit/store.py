@@ -76,6 +76,8 @@ class _History:
 
 
 class Store:
+    """One app's way into the audit tables, with the tracks that it has registered."""
+
     def __init__(self, database: Engine, app: str) -> None:
         self._database = database
         self._app = app

@@ -10,7 +10,7 @@ from typing import Any
 from sqlalchemy import Connection, text
 
 from eci_stream.audit import totals
-from eci_stream.audit.replaying import BrokenJournal, History, Replay, UnknownStart
+from eci_stream.audit.replaying import BrokenJournal, History, JournalReplay, UnknownStart
 from eci_stream.audit.tracks import series_key
 from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.engine.published import LabelOutcome, Outcome
@@ -59,7 +59,7 @@ _MISFILED = text(f"""
 
 @dataclass(frozen=True)
 class Problem:
-    """`kind` is altered, missing, unexpected, journal, totals or gap."""
+    """The first difference found in a history. `kind` is altered, missing, unexpected, journal, totals or gap."""
 
     kind: str
     message: str
@@ -72,6 +72,8 @@ class Problem:
 
 @dataclass
 class Verdict:
+    """What `verify` checked, what it could not, and the problems that it found."""
+
     rows: int = 0
     events: int = 0
     pending_rows: int = 0
@@ -114,7 +116,7 @@ class _HistoryCheck:
         self._history = history
         self._stored = stored
         self._verdict = verdict
-        self._replay = Replay(connection, history)
+        self._replay = JournalReplay(connection, history)
         self._newest_label: dict[str, int] = {}
 
     def run(self) -> Iterator[Problem | None]:

@@ -22,7 +22,7 @@ _SAMPLE_ROWS = 1000
 
 @dataclass
 class Table:
-    """The wanted columns by their place in the header, and each row's line."""
+    """A file's cells, not yet parsed: the wanted columns by their place in the header, and each row's line."""
 
     name: str
     grid: Grid
