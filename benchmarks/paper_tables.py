@@ -42,8 +42,9 @@ def measure(path: Path, calibration: Calibration, skip: int) -> tuple[float, flo
     """Coverage in percent after the first `skip` rows, and mean and median width over all rows, as in the paper."""
     forecast, actual = np.array([(row["forecast"], row["actual"]) for row in read(path)], dtype=float).T
     result = replay(forecast=forecast, actual=actual, calibration=calibration)
-    everywhere = result.score(rows=slice(None))
-    return 100 * result.score(rows=slice(skip, None)).coverage, everywhere.mean_width, everywhere.median_width
+    lower, upper = result.bounds()
+    widths = upper - lower  # The paper counts an unbounded interval as infinitely wide; `score` leaves it out.
+    return 100 * result.score(rows=slice(skip, None)).coverage, float(widths.mean()), float(np.median(widths))
 
 
 def table(folder: Path, cells: list[dict[str, str]]) -> Iterator[str]:

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eci_stream import Calibration, InputError, replay
-from eci_stream.backtest.direct import run_directly
-from eci_stream.backtest.table import table_of
+from eci_stream.backtest import direct
 from eci_stream.calibration.registry import BUILT_IN
+from eci_stream.engine.times import EARLIEST, LATEST
 from tests.support.commands import eci
 
 ROOT = Path(__file__).parents[2]
@@ -31,12 +32,14 @@ def assert_same(first, second):
 
 def through_the_engine(columns, calibration):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("eci_stream.backtest.replay.run_directly", lambda *_: None)
+        patch.setattr(direct, "schedule_of", lambda *_: None)
         return replay(columns, calibration)
 
 
 def goes_directly(columns, calibration):
-    return run_directly(table_of(None, columns), calibration) is not None
+    with mock.patch.object(direct, "run", wraps=direct.run) as run:
+        replay(columns, calibration)
+    return run.called
 
 
 def history(seed, rows, gaps):
@@ -81,6 +84,49 @@ def test_the_direct_route_equals_the_engine_on_any_schedule(seed, rows, gaps, le
         columns["observed_at"] = clock + lag * HOUR
     calibration = Calibration("eci", window=10, log=log)
     assert_same(replay(columns, calibration), through_the_engine(columns, calibration))
+
+
+ODD_NUMBERS = [math.nan, math.inf, -math.inf, 1e30, 1.1e30, -1.1e30, 0, -1]
+ODD_NAMES = ["a", "a\n", "", "é" * 256, "a" * 257, "\ud800", "a\u00a0", 2**53 - 1, 2**53]
+
+
+@settings(max_examples=500, derandomize=True, deadline=None, database=None)
+@given(
+    seed=st.integers(0, 1000),
+    names=st.just({}) | st.dictionaries(st.sampled_from(["series", "horizon"]), st.sampled_from(ODD_NAMES)),
+    given_too=st.sets(st.sampled_from(["band", "issued_at", "observed_at"])),
+    odd=st.lists(st.tuples(st.integers(0, 3), st.integers(0, 11), st.sampled_from(ODD_NUMBERS)), max_size=2),
+    edge=st.sampled_from([None, None, None, EARLIEST, LATEST]),
+    nudge=st.integers(-2, 2),
+    log=st.booleans(),
+    band=st.booleans(),
+)
+def test_the_direct_route_refuses_what_the_engine_does(seed, names, given_too, odd, edge, nudge, log, band):
+    columns = history(seed, 12, gaps=0.2) | {name: [value] * 12 for name, value in names.items()}
+    if edge is not None:
+        columns["time"] += edge + nudge - columns["time"][0 if edge == EARLIEST else -1]
+    if "band" in given_too:
+        columns |= {"forecast_lower": columns["forecast"] - 1, "forecast_upper": columns["forecast"] + 1}
+    columns |= {
+        name: columns["time"] + lag for name, lag in (("issued_at", -1), ("observed_at", 1)) if name in given_too
+    }
+    for column, row, number in odd:
+        name = ("forecast", "actual", "forecast_lower", "forecast_upper")[column]
+        columns.setdefault(name, np.full(12, np.nan))[row] = number
+    calibration = Calibration("eci", window=3, log=log, band=band)
+    try:
+        expected = through_the_engine(columns, calibration)
+    except InputError as error:
+        with pytest.raises(InputError, match=f"^{re.escape(str(error))}$"):
+            replay(columns, calibration)
+    else:
+        assert_same(replay(columns, calibration), expected)
+
+
+@pytest.mark.parametrize("time", [[0, 1], [1, 0]])
+def test_a_bad_name_is_refused_in_any_order(time):
+    with pytest.raises(InputError, match=r'Row 0, forecast: "series" holds the character U\+000A'):
+        replay(time=time, series=["a\n"] * 2, forecast=[1, 1], actual=[None, 1], calibration=OGD)
 
 
 @pytest.mark.parametrize(

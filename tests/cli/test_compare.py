@@ -35,8 +35,8 @@ def test_the_table_ranks_every_method(compare):
     header, *rows = compare(feed()).split("\n\n")[0].splitlines()
     assert all(column in header for column in ("coverage", "mean width", "Winkler"))
     assert sorted(row.split()[0] for row in rows) == sorted(method_names())
-    scores = [float(row.split()[6].replace(",", "")) for row in rows]
-    assert scores == sorted(scores)
+    ranks = [(int(row.split()[8]), float(row.split()[6].replace(",", ""))) for row in rows]
+    assert ranks == sorted(ranks)
 
 
 def test_every_method_is_scored_on_the_same_intervals(compare):
@@ -53,6 +53,28 @@ def test_every_method_is_scored_on_the_same_intervals(compare):
 def test_an_infinite_width_is_null_in_json(compare):
     (row,) = compare(feed(), "--method", "aci", "--level", "0.999", "--json")["methods"]
     assert (row["mean_width"], row["winkler"], row["unbounded"]) == (None, None, 300)
+
+
+@pytest.mark.parametrize("limits", ["", "floor = 700", 'sides = "upper"'])
+def test_a_method_does_not_win_by_leaving_the_hard_intervals_unbounded(compare, tmp_path, limits):
+    (tmp_path / "eci.toml").write_text(limits)
+    frame = feed(600)
+    frame.loc[300:330, "actual"] += 1000 * np.arange(31)
+    methods = ("--method", "aci", "--method", "ogd")
+    first, second = compare(frame, *methods, "--json")["methods"]
+    assert (first["method"], second["method"]) == ("ogd", "aci")
+    assert second["winkler"] < first["winkler"] and second["unbounded"] > 0
+    assert "Ranked last for unbounded intervals, which the means leave out: aci." in compare(frame, *methods)
+
+
+def test_a_rule_s_rate_reaches_only_the_method_that_it_was_for(compare, tmp_path):
+    def widths():
+        rows = compare(feed(), "--method", "eci", "--method", "ogd", "--method", "eci-auto", "--json")["methods"]
+        return {row["method"]: row["mean_width"] for row in rows}
+
+    plain = widths()
+    (tmp_path / "eci.toml").write_text('method = "eci"\n[series."lo*"]\nrate = 0.005\n')
+    assert [method for method, width in widths().items() if width != plain[method]] == ["eci"]
 
 
 def test_tuning_finds_a_rate_in_the_series_units(compare):

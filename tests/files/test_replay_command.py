@@ -46,7 +46,7 @@ def test_a_row_per_interval_and_level_that_the_summary_agrees_with(save, tmp_pat
 
 def test_the_batch_size_changes_nothing(save, monkeypatch):
     whole = replay(save(TEXT), "--out", "-").stdout
-    monkeypatch.setattr("eci_stream.files.replay._BATCH", 7)
+    monkeypatch.setattr("eci_stream.backtest.driver._BATCH", 7)
     assert replay(save(TEXT), "--out", "-").stdout == whole
 
 

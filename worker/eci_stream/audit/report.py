@@ -1,6 +1,7 @@
 """The coverage report. It reads only the public views, so the read-only role can run it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from datetime import datetime
 from fnmatch import fnmatchcase
@@ -14,6 +15,7 @@ from sqlalchemy import Connection, text
 from eci_stream.audit import statistics
 from eci_stream.audit.statistics import LIGHTS, Light
 from eci_stream.errors import EciError
+from eci_stream.scores import mean_of, median_of
 
 # Rows cross the wire packed, in Postgres's own byte order, a month of one series at a time.
 _PACKED = np.dtype(
@@ -45,6 +47,8 @@ _ROWS = text("""
 
 @dataclass(frozen=True)
 class Selection:
+    """Which of an app's outcomes a report is about."""
+
     app: str
     series: Sequence[str] = ()
     """Names or globs. Empty means every series."""
@@ -87,12 +91,27 @@ class Line:
     unlabelled: int = 0
 
 
-def build_report(connection: Connection, selection: Selection) -> list[Line]:
-    """The worst first. Memory holds one series, horizon and level at a time."""
-    return sorted(report_lines(connection, selection, select_series(connection, selection)), key=worst_first)
+def build_report(
+    connection: Connection,
+    selection: Selection,
+    progress_bar: Callable[[int], AbstractContextManager[Callable[[int], None]]] = lambda total: nullcontext(_ignore),
+) -> list[Line]:
+    """The worst first. Memory holds one series, horizon and level at a time. `progress_bar` counts series."""
+    names = _select_series(connection, selection)
+    lines, seen = [], set()
+    with progress_bar(len(names)) as progress:
+        for line in report_lines(connection, selection, names):
+            lines.append(line)
+            seen.add(line.series)
+            progress(len(seen))
+    return sorted(lines, key=lambda line: _rank(line.light, line.coverage, line.level, line.series, line.horizon))
 
 
-def select_series(connection: Connection, selection: Selection) -> list[str]:
+def _ignore(done: int) -> None:
+    pass
+
+
+def _select_series(connection: Connection, selection: Selection) -> list[str]:
     _require_views(connection)
     names = connection.scalars(
         text("SELECT DISTINCT series FROM eci.coverage WHERE app = :app"), {"app": selection.app}
@@ -143,10 +162,6 @@ def overview(connection: Connection, app: str, remembered: dict[Any, Line] | Non
     return sorted(rows, key=lambda r: _rank(r["light"], r["coverage"], r["level"], r["series"], r["horizon"]))
 
 
-def worst_first(line: Line) -> tuple[Any, ...]:
-    return _rank(line.light, line.coverage, line.level, line.series, line.horizon)
-
-
 def _rank(
     light: Light | None, coverage: float | None, level: float, series: str, horizon: str | None
 ) -> tuple[Any, ...]:
@@ -160,7 +175,6 @@ def _measure(rows: NDArray[Any], level: float) -> dict[str, Any]:
     rows = rows[np.lexsort((rows["above"], rows["below"], rows["issued_at"], rows["time"]))]
     missed = rows["below"] | rows["above"]
     n, misses = len(rows), int(np.count_nonzero(missed))
-    widths, scores = (rows[name][~np.isnan(rows[name])] for name in ("width", "winkler"))
     overlap = statistics.overlap(rows["issued_at"], rows["observed_at"])
     size = statistics.effective_size(missed, overlap)
     coverage = (n - misses) / n
@@ -175,9 +189,9 @@ def _measure(rows: NDArray[Any], level: float) -> dict[str, Any]:
         "coverage_high": high,
         "misses_below": int(np.count_nonzero(rows["below"])),
         "misses_above": int(np.count_nonzero(rows["above"])),
-        "mean_width": float(widths.mean()) if len(widths) else None,
-        "median_width": float(np.median(widths)) if len(widths) else None,
-        "winkler": float(scores.mean()) if len(scores) else None,
+        "mean_width": mean_of(rows["width"]),
+        "median_width": median_of(rows["width"]),
+        "winkler": mean_of(rows["winkler"]),
         "longest_miss_run": statistics.longest_run(missed),
         "kupiec_lr": kupiec,
         "kupiec_p": statistics.p_value(kupiec),
@@ -186,7 +200,7 @@ def _measure(rows: NDArray[Any], level: float) -> dict[str, Any]:
         "conditional_coverage_p": statistics.p_value(kupiec + christoffersen, degrees=2),
         "overlap": overlap,
         "effective_n": size,
-        "unbounded": n - len(widths),
+        "unbounded": int(np.isnan(rows["width"]).sum()),
     }
 
 

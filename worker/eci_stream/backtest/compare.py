@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from eci_stream.backtest.joined import run_joined, without_repeats
+from eci_stream.backtest.driver import run_events, without_repeats
 from eci_stream.backtest.result import Backtest, Score, backtest_of
 from eci_stream.calibration.registry import method_named
 from eci_stream.calibration.spec import Calibration
@@ -18,9 +19,19 @@ from eci_stream.errors import InputError
 
 @dataclass(frozen=True)
 class Contestant:
+    """A method to compare, and the tuning that the flags give it."""
+
     method: str
     rate: float | None = None
     window: int | None = None
+
+
+class Standing(NamedTuple):
+    """How one method did at one level."""
+
+    backtest: Backtest
+    score: Score
+    left_open: int  # intervals that lack a bound which `sides` asks for, and so flatter the Winkler score
 
 
 @dataclass(frozen=True)
@@ -37,17 +48,16 @@ class Comparison:
     def levels(self) -> Sequence[float]:
         return self.backtests[0].calibration.levels
 
-    def tracks(self) -> list[tuple[str, str | None]]:
-        """Each row's series and horizon."""
+    def series_and_horizons(self) -> list[tuple[str, str | None]]:
         return [(event.series, None if event.horizon is None else str(event.horizon)) for event in self.forecasts]
 
     def times(self) -> NDArray[np.datetime64]:
         return np.array([event.time for event in self.forecasts], dtype="datetime64[ms]")
 
-    def ranking(self, level: float) -> list[tuple[Backtest, Score]]:
-        """The methods by Winkler score, best first."""
-        scores = [(backtest, backtest.score(level, self.scored)) for backtest in self.backtests]
-        return sorted(scores, key=lambda entry: entry[1].winkler)
+    def ranking(self, level: float, rows: NDArray[np.bool_] | None = None) -> list[Standing]:
+        """The methods on the scored rows, or on `rows`, best first."""
+        rows = self.scored if rows is None else rows
+        return sorted((_standing(backtest, level, rows) for backtest in self.backtests), key=lambda s: _rank([s]))
 
 
 def compare(
@@ -67,7 +77,7 @@ def compare(
     backtests = []
     for done, entry in enumerate(policies):
         progress(done)
-        joined = run_joined(events, entry)
+        joined = run_events(events, entry)
         backtests.append(backtest_of(entry.default, joined.results, joined.actual))
 
     labelled = ~np.isnan(joined.actual)
@@ -88,8 +98,8 @@ def compare(
             progress(len(contestants) + index)
             for rate in method_named(contestant.method).rates(typical_error):
                 entry = _policy_for(replace(contestant, rate=rate), policy, shape)
-                rival = backtest_of(entry.default, run_joined(events, entry).results, joined.actual)
-                if _total_winkler(rival, scored) < _total_winkler(backtests[index], scored):
+                rival = backtest_of(entry.default, run_events(events, entry).results, joined.actual)
+                if _overall_rank(rival, scored) < _overall_rank(backtests[index], scored):
                     backtests[index] = rival
     return Comparison(joined.forecasts, backtests, scored, includes_warming, joined.refusals)
 
@@ -110,5 +120,17 @@ def _policy_for(contestant: Contestant, policy: Policy, shape: Calibration) -> P
     )
 
 
-def _total_winkler(backtest: Backtest, rows: NDArray[np.bool_]) -> float:
-    return math.fsum(backtest.score(level, rows).winkler for level in backtest.calibration.levels)
+def _standing(backtest: Backtest, level: float, rows: NDArray[np.bool_]) -> Standing:
+    lower, upper = (np.isinf(bounds[rows]) for bounds in backtest.bounds(level))
+    left_open = {"both": lower | upper, "lower": lower, "upper": upper}[backtest.calibration.sides]
+    return Standing(backtest, backtest.score(level, rows), int(left_open.sum()))
+
+
+def _rank(standings: Sequence[Standing]) -> tuple[int, float]:
+    """Lower is better. An interval left open is worse than any finite one, so their count comes first."""
+    winkler = math.fsum(standing.score.winkler for standing in standings)
+    return sum(standing.left_open for standing in standings), math.inf if math.isnan(winkler) else winkler
+
+
+def _overall_rank(backtest: Backtest, rows: NDArray[np.bool_]) -> tuple[int, float]:
+    return _rank([_standing(backtest, level, rows) for level in backtest.calibration.levels])

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eci_stream.backtest.compare import Comparison
-from eci_stream.backtest.result import Backtest, format_figure
+from eci_stream.backtest.result import Backtest
 from eci_stream.calibration.compiler import Floats
 from eci_stream.errors import EciError, InputError
+from eci_stream.scores import format_figure
 
 _FORMATS = (".png", ".svg", ".pdf")
 _SHOWN = 240
@@ -56,44 +57,44 @@ def save_plot(comparison: Comparison, path: Path) -> None:
     from matplotlib.figure import Figure
 
     level = comparison.levels[-1]
-    name, in_track = _largest_track(comparison)
+    name, drawn = _longest_series(comparison)
     times = comparison.times()
-    rows = np.flatnonzero(in_track)[np.argsort(times[in_track], kind="stable")]
+    rows = np.flatnonzero(drawn)[np.argsort(times[drawn], kind="stable")]
     times = times[rows]
     span = max(min(len(rows) // 4, 100), int(float(f"{len(rows) / 20:.1g}")), 1)
-    ranked = sorted(comparison.backtests, key=lambda backtest: backtest.score(level, in_track).winkler)
+    ranked = comparison.ranking(level, drawn)
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(13, 1.0 + 1.35 * max(len(ranked), 2)), layout="constrained")
         axes = figure.subplots(len(ranked), 2, sharex="col", sharey="col", squeeze=False, width_ratios=(3, 2))
         lowest_coverage = level
-        limits = _value_limits(ranked, level, rows[-_SHOWN:])
-        for backtest, (left, right) in zip(ranked, axes, strict=True):
+        limits = _value_limits(ranked[0].backtest, level, rows[-_SHOWN:])
+        for (backtest, score, _), (left, right) in zip(ranked, axes, strict=True):
             lower, upper = (bounds[rows] for bounds in backtest.bounds(level))
             actual = backtest.actual[rows]
             covered = (lower <= actual) & (actual <= upper)
             last = slice(-_SHOWN, None)
             _draw_band(left, limits, times[last], lower[last], upper[last], actual[last], covered[last])
             lowest_coverage = min(lowest_coverage, _draw_coverage(right, times, covered, span, level))
-            score = backtest.score(level, in_track)
             left.set_title(backtest.calibration.method, fontweight="bold")
-            left.set_title(f"Winkler {format_figure(score.winkler)}", loc="right", color=_FAINT)
+            unbounded = f", {score.unbounded:,} unbounded" if score.unbounded else ""
+            left.set_title(f"Winkler {format_figure(score.winkler)}{unbounded}", loc="right", color=_FAINT)
             right.set_title(f"covers {score.coverage:.1%}", loc="right", color=_FAINT)
         axes[0, 1].set_ylim(max(lowest_coverage - 0.03, -0.01), 1.01)
-        _add_headings(figure, axes, f"{name}: {level * 100:g}% intervals, best Winkler score first", len(rows), span)
+        _add_headings(figure, axes, f"{name}: {level * 100:g}% intervals, best first", len(rows), span)
         figure.savefig(path, dpi=130)
 
 
-def _largest_track(comparison: Comparison) -> tuple[str, NDArray[np.bool_]]:
-    """Its name, and a mask of its scored rows."""
-    tracks = comparison.tracks()
-    (((series, horizon), _),) = Counter(compress(tracks, comparison.scored)).most_common(1)
+def _longest_series(comparison: Comparison) -> tuple[str, NDArray[np.bool_]]:
+    """The name of the series and horizon with the most scored rows, and a mask of those."""
+    pairs = comparison.series_and_horizons()
+    (((series, horizon), _),) = Counter(compress(pairs, comparison.scored)).most_common(1)
     name = series[:80] if horizon is None else f"{series[:60]}, horizon {horizon[:20]}"
-    return name, comparison.scored & np.array([track == (series, horizon) for track in tracks])
+    return name, comparison.scored & np.array([pair == (series, horizon) for pair in pairs])
 
 
-def _value_limits(ranked: list[Backtest], level: float, rows: NDArray[np.intp]) -> tuple[float, float]:
+def _value_limits(best: Backtest, level: float, rows: NDArray[np.intp]) -> tuple[float, float]:
     """Room for the actuals and the best band. A far wider band runs off its panel, and does not flatten the rest."""
-    values = np.concatenate([column[rows] for column in (ranked[0].actual, *ranked[0].bounds(level))])
+    values = np.concatenate([column[rows] for column in (best.actual, *best.bounds(level))])
     low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
     margin = 0.15 * (high - low) or 0.1 * abs(high) or 1.0
     return low - margin, high + margin

@@ -9,11 +9,16 @@ from numpy.typing import NDArray
 from eci_stream.calibration.columns import BOUNDS, CALIBRATED, LABELS_SEEN
 from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.spec import Calibration, position_of_level
+from eci_stream.scores import judge, mean_of, median_of
 
 
 @dataclass(frozen=True)
 class Score:
-    """How `n` intervals of one level did. With none, the figures are NaN. Lower Winkler scores are better."""
+    """How `n` intervals of one level did, scored as in the audit. Lower Winkler scores are better.
+
+    `unbounded` of them have an open side. The widths leave those out, and `winkler` counts only the side that they
+    have, so read it beside both. A figure of no intervals is NaN.
+    """
 
     n: int
     misses: int
@@ -52,26 +57,10 @@ class Backtest:
         lower, upper, actual = lower[judged], upper[judged], actual[judged]
         if not len(actual):
             return Score(0, 0, 0, math.nan, math.nan, math.nan, math.nan)
-        below, above = np.maximum(lower - actual, 0), np.maximum(actual - upper, 0)
-        misses = int(np.count_nonzero(below + above))
-        width = upper - lower
-        alpha = 1 - self.calibration.levels[position]
-        # A single bound is scored by its quantile loss, on the Winkler score's scale.
-        if self.calibration.sides == "lower":
-            winkler = actual - lower + below / alpha
-        elif self.calibration.sides == "upper":
-            winkler = upper - actual + above / alpha
-        else:
-            winkler = width + (below + above) * (2 / alpha)
-        return Score(
-            n=len(actual),
-            misses=misses,
-            unbounded=int(np.isinf(width).sum()),
-            coverage=1 - misses / len(actual),
-            mean_width=float(width.mean()),
-            median_width=float(np.median(width)),
-            winkler=float(winkler.mean()),
-        )
+        missed, width, winkler = judge(lower, upper, actual, self.calibration.levels[position])
+        misses, unbounded = int(np.count_nonzero(missed)), int(np.isnan(width).sum())
+        means = (math.nan if mean is None else mean for mean in (mean_of(width), median_of(width), mean_of(winkler)))
+        return Score(len(actual), misses, unbounded, 1 - misses / len(actual), *means)
 
 
 def backtest_of(calibration: Calibration, results: Floats, actual: Floats) -> Backtest:
@@ -84,10 +73,3 @@ def backtest_of(calibration: Calibration, results: Floats, actual: Floats) -> Ba
         calibrated=results[:, CALIBRATED] == 1,
         labels_seen=np.fmax(results[:, LABELS_SEEN], 0).astype(np.int64),
     )
-
-
-def format_figure(value: float) -> str:
-    """Four significant digits, with no exponent for everyday sizes."""
-    if not 1e-4 <= abs(value) < 1e12:
-        return f"{value:.4g}"
-    return f"{value:,.{max(3 - math.floor(math.log10(abs(value))), 0)}f}"

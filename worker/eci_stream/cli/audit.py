@@ -74,18 +74,11 @@ def command(
 
 def _read(settings: "Settings", selection: "Selection") -> list["Line"]:
     from eci_stream.audit.database import snapshot
-    from eci_stream.audit.report import report_lines, select_series, worst_first
+    from eci_stream.audit.report import build_report
     from eci_stream.files.progress import progress_bar
 
-    lines, seen = [], set()
     with snapshot(settings.require_database_url()) as connection:
-        names = select_series(connection, selection)
-        with progress_bar("Reading outcomes", len(names)) as report:
-            for line in report_lines(connection, selection, names):
-                lines.append(line)
-                seen.add(line.series)
-                report(len(seen))
-    return sorted(lines, key=worst_first)
+        return build_report(connection, selection, lambda series: progress_bar("Reading outcomes", series))
 
 
 def _print(lines: list["Line"], as_json: bool, as_csv: bool) -> None:

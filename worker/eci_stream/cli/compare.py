@@ -98,7 +98,7 @@ def _report(comparison: "Comparison", tuned: bool) -> dict[str, Any]:
         {"method": backtest.calibration.method, "rate": backtest.calibration.rate, "level": level}
         | {name: value if math.isfinite(value) else None for name, value in dataclasses.asdict(score).items()}
         for level in comparison.levels
-        for backtest, score in comparison.ranking(level)
+        for backtest, score, _ in comparison.ranking(level)
     ]
     return {
         "intervals": len(comparison.forecasts),
@@ -110,27 +110,33 @@ def _report(comparison: "Comparison", tuned: bool) -> dict[str, Any]:
 
 
 def _table(comparison: "Comparison", tuned: bool) -> str:
-    from eci_stream.backtest.result import format_figure
+    from eci_stream.cli.table import COVERAGE, LEVEL, Column, count, figure, format_table
 
-    table = [["method", "rate", "level", "coverage", "mean width", "median width", "Winkler", "vs best", "unbounded"]]
+    rows, demoted = [], []
     for level in comparison.levels:
         ranking = comparison.ranking(level)
-        best = min(score.winkler for _, score in ranking)
-        table += [
-            [
-                backtest.calibration.method,
-                "-" if backtest.calibration.rate is None else f"{backtest.calibration.rate:g}",
-                f"{level * 100:g}%",
-                f"{score.coverage:.1%}",
-                *map(format_figure, (score.mean_width, score.median_width, score.winkler)),
-                f"{score.winkler / best:.2f}" if 0 < best < math.inf else "-",
-                f"{score.unbounded:,}",
-            ]
-            for backtest, score in ranking
-        ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
-    return "\n".join([*lines, "", *_notes(comparison, tuned)])
+        best = ranking[0].score.winkler
+        for backtest, score, left_open in ranking:
+            method, rate = backtest.calibration.method, backtest.calibration.rate
+            ratio = score.winkler / best if best > 0 and not left_open else None
+            rows.append({"method": method, "rate": rate, "level": level, "ratio": ratio, **vars(score)})
+            if left_open and method not in demoted:
+                demoted.append(method)
+    columns = [
+        Column("method", lambda row: row["method"], left=True),
+        Column("rate", lambda row: "-" if row["rate"] is None else f"{row['rate']:g}"),
+        LEVEL,
+        COVERAGE,
+        figure("mean_width", "mean width"),
+        figure("median_width", "median width"),
+        figure("winkler", "Winkler"),
+        Column("vs best", lambda row: "-" if row["ratio"] is None else f"{row['ratio']:.2f}"),
+        count("unbounded"),
+    ]
+    notes = _notes(comparison, tuned)
+    if demoted:
+        notes.insert(1, f"Ranked last for unbounded intervals, which the means leave out: {', '.join(demoted)}.")
+    return "\n".join([*format_table(rows, columns), "", *notes])
 
 
 def _notes(comparison: "Comparison", tuned: bool) -> list[str]:
@@ -139,7 +145,7 @@ def _notes(comparison: "Comparison", tuned: bool) -> list[str]:
         notes = [f"Scored on {counts}, warming ones included: the file is too short for every method to warm up."]
     else:
         notes = [f"Scored on {counts}: those with an actual, once every method is warm. Lower Winkler is better."]
-    if (series := len({name for name, _ in comparison.tracks()})) > 1:
+    if (series := len({name for name, _ in comparison.series_and_horizons()})) > 1:
         notes.append(f"{series:,} series are pooled, so the largest weigh most; --only GLOB picks some.")
     if tuned:
         notes.append("Each rate was chosen in hindsight, which a live feed cannot do.")

@@ -95,39 +95,13 @@ def _go_live(demo: "Demo", feed: "Feed", port: int) -> None:
 
 
 def _print_result(feed: "Feed", result: "Result") -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    from eci_stream.cli.table import format_coverage
 
-    by_horizon = any(row["horizon"] is not None for row in result.coverage)
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in ("Series", "Horizon")[: 1 + by_horizon]:
-        table.add_column(heading, overflow="fold")
-    for heading in ("Level", "Coverage", "Mean width", "Judged", "Warming"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    for row in result.coverage:
-        names = (row["series"], row["horizon"] or "")[: 1 + by_horizon]
-        table.add_row(
-            *(Text(printable(name)) for name in names),
-            f"{row['level'] * 100:g}%",
-            "-" if row["coverage"] is None else f"{row['coverage']:.1%}",
-            _width(row["mean_width"]),
-            f"{row['n']:,}",
-            f"{row['warming']:,}",
-        )
     click.echo(f"\nCoverage of {printable(feed.name)}, read back from eci.coverage in Postgres:\n")
     if result.coverage:
-        console = Console()
-        (console if console.is_terminal else Console(width=10_000)).print(table)
+        click.echo("\n".join(format_coverage(result.coverage)))
     if not any(row["n"] for row in result.coverage):
         click.echo("No calibrated interval has met its actual. A series needs more rows with both values.")
     for row in result.rejected:
         click.echo(f"Rejected as {row['reason']}: {row['events']:,}. For example: {printable(row['example'])}")
     click.echo()
-
-
-def _width(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:,.1f}" if 10 <= value < 1e12 else f"{value:.3g}"

@@ -4,17 +4,13 @@ import gc
 import json
 from collections import deque
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from eci_stream.cli.file_options import file_options, file_options_from
 from eci_stream.cli.options import calibration_options, config_option, json_option, settings_from
-from eci_stream.cli.printable import printable
 from eci_stream.errors import InputError
-
-if TYPE_CHECKING:
-    from eci_stream.files.replay import Replay
 
 _SHOWN_REFUSALS = 10
 _SHOWN_ROWS = 40
@@ -29,11 +25,11 @@ _SHOWN_ROWS = 40
 @json_option
 def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     """Compute the intervals the worker would publish for FILE (- is standard input), with no broker."""
+    from eci_stream.backtest.report import COLUMNS, ReplayReport
     from eci_stream.engine.events import FORECAST
     from eci_stream.files.csv_out import open_output, write_csv
     from eci_stream.files.progress import progress_bar
     from eci_stream.files.reader import read_events
-    from eci_stream.files.replay import COLUMNS, Replay
 
     options = file_options_from(flags)
     settings = settings_from(flags)
@@ -44,7 +40,7 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     if not options.actual_col and not any(event.kind == FORECAST for event in events):
         raise InputError(f"There is no forecast in {file}. Name their column with --forecast-col.")
     gc.freeze()  # The events live to the end: spare the collector from going over them again and again.
-    replay = Replay(settings.policy())
+    replay = ReplayReport(settings.policy())
     with progress_bar("Replaying", len(events)) as progress:
         rows = replay.rows(events, progress)
         if out:
@@ -66,28 +62,17 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         click.echo("{file}, line {line}: rejected ({reason}): {message}".format(**refusal), err=True)
     if len(rejected) > _SHOWN_REFUSALS:
         click.echo(f"{len(rejected) - _SHOWN_REFUSALS:,} more events were rejected; --json lists them all.", err=True)
-    report = {"events": len(events), "intervals": replay.intervals, "coverage": replay.coverage(), "rejected": rejected}
-    click.echo(json.dumps(report, indent=2) if as_json else _summary(replay), err=str(out) == "-")
-
-
-def _summary(replay: "Replay") -> str:
     coverage = replay.coverage()
-    table = [["series", "horizon", "level", "coverage", "mean width", "n", "warming", "unlabelled"]] + [
-        [
-            printable(row["series"]),
-            "" if row["horizon"] is None else printable(str(row["horizon"])),
-            f"{row['level'] * 100:g}%",
-            "-" if row["coverage"] is None else f"{row['coverage']:.1%}",
-            "-" if row["mean_width"] is None else f"{row['mean_width']:,.6g}",
-            *(f"{row[count]:,}" for count in ("n", "warming", "unlabelled")),
-        ]
-        for row in coverage[:_SHOWN_ROWS]
-    ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [
-        "  ".join(text.ljust(widths[at]) if at < 2 else text.rjust(widths[at]) for at, text in enumerate(row))
-        for row in table
-    ]
+    report = {"events": len(events), "intervals": replay.intervals, "coverage": coverage, "rejected": rejected}
+    click.echo(json.dumps(report, indent=2) if as_json else _summary(coverage, replay.intervals), err=str(out) == "-")
+
+
+def _summary(coverage: list[dict[str, Any]], intervals: int) -> str:
+    from eci_stream.cli.table import format_coverage
+
+    if not coverage:
+        return "No intervals."
+    lines = format_coverage(coverage[:_SHOWN_ROWS])
     if len(coverage) > _SHOWN_ROWS:
         lines.append(f"... and {len(coverage) - _SHOWN_ROWS:,} more; --json lists them all.")
-    return "\n".join([*lines, f"{replay.intervals:,} intervals."]) if coverage else "No intervals."
+    return "\n".join([*lines, f"{intervals:,} intervals."])

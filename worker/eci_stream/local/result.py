@@ -7,7 +7,7 @@ from sqlalchemy import text
 from eci_stream.audit.database import snapshot
 
 _COVERAGE = text("""
-    SELECT series, horizon, level, n, misses, coverage, mean_width, winkler, warming
+    SELECT series, horizon, level, n, misses, coverage, mean_width, winkler, unbounded, warming, unlabelled
     FROM eci.coverage ORDER BY series, length(horizon), horizon, level
 """)
 _REJECTED = text("SELECT reason, count(*) AS events, min(message) AS example FROM eci.rejected GROUP BY 1 ORDER BY 1")

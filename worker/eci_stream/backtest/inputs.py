@@ -1,9 +1,10 @@
 """Users' arrays and data frame columns, checked and converted. No data frame library is imported."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC
-from typing import Any
+from itertools import count, repeat
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from eci_stream.calibration.compiler import Floats
 from eci_stream.engine.events import Horizon
 from eci_stream.errors import InputError
+from eci_stream.files.schedule import Row
 from eci_stream.instants import epoch_ms
 
 Times = NDArray[np.int64]
@@ -18,7 +20,7 @@ NO_TIME = np.iinfo(np.int64).min  # numpy's NaT
 
 
 @dataclass(frozen=True)
-class Table:
+class InputColumns:
     """Columns of one length, named as in a file. A column that was not given is None."""
 
     time: Times
@@ -31,8 +33,37 @@ class Table:
     forecast_lower: Floats | None = None
     forecast_upper: Floats | None = None
 
+    def take(self, rows: list[int]) -> Self:
+        def part(column: Any) -> Any:
+            return [column[row] for row in rows] if isinstance(column, list) else column[rows]
 
-def table_of(frame: Any, arrays: Mapping[str, Any]) -> Table:
+        return type(self)(**{name: part(column) for name, column in vars(self).items() if column is not None})
+
+    def rows(self) -> Iterable[Row]:
+        """As the file reader gives them, with a row's number for its line."""
+
+        def numbers(column: Floats | None) -> Iterable[float]:
+            return repeat(np.nan) if column is None else column.tolist()
+
+        def times(column: Times | None) -> Iterable[int | None]:
+            return repeat(None) if column is None else (None if time == NO_TIME else time for time in column.tolist())
+
+        return map(
+            Row,
+            count(),
+            self.series or repeat("default"),
+            self.time.tolist(),
+            numbers(self.forecast),
+            numbers(self.actual),
+            self.horizon or repeat(None),
+            times(self.issued_at),
+            times(self.observed_at),
+            numbers(self.forecast_lower),
+            numbers(self.forecast_upper),
+        )
+
+
+def columns_of(frame: Any, arrays: Mapping[str, Any]) -> InputColumns:
     """The columns named by `arrays`, each taken from there or, where that is None, from the frame."""
     in_frame = _column_names(frame)
     columns = {}
@@ -51,7 +82,7 @@ def table_of(frame: Any, arrays: Mapping[str, Any]) -> Table:
         columns["time"] = _default_times(frame, columns, rows)
     if (blank := columns["time"] == NO_TIME).any():
         raise InputError(f"Row {blank.argmax()} has no time.")
-    return Table(**columns)
+    return InputColumns(**columns)
 
 
 def _column_names(frame: Any) -> list[Any]:
