@@ -1,5 +1,6 @@
 # make demo [FILE=feed.csv] [ARGS=--live]   Kafka, Postgres, the worker and a feed; prints the coverage
-# make test [ARGS="-k join"]                lint, types, import rules and every test
+# make check [ARGS="-k join"]               lint, types, import rules and the quick tests, which need no server
+# make test [ARGS="-k join"]                the same with every test, after installing their system packages
 # make chaos [ARGS=...]                     the long run of seeded faults
 # make bench [ARGS=...]                     speed and memory against peers
 # make lock [ARGS=--upgrade]                pins what pyproject.toml asks for
@@ -17,17 +18,27 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 unexport FILE
 export DEMO_FILE := $(value FILE)
 
-.PHONY: demo test chaos bench lock
+.PHONY: demo lint check test chaos bench lock
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/demo.installed
 	@exec $(BIN)/eci demo $(ARGS) $${DEMO_FILE:+-- "$$DEMO_FILE"}
 
-test: $(VENV)/dev.installed
+lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+
+check: lint
+	$(BIN)/pytest -q -m "not external and not slow" $(ARGS)
+
+# In steps, because the environment needs one system package, and fetching a browser may need the environment.
+test:
+	@test -e $(BIN)/pip || .ci/packages --before-venv $(PYTHON)
+	@$(MAKE) --no-print-directory --silent $(VENV)/dev.installed
+	@.ci/packages $(BIN)/python
+	@$(MAKE) --no-print-directory lint
 	$(BIN)/pytest $(ARGS)
 
 chaos: $(VENV)/dev.installed

@@ -11,6 +11,13 @@ pytest.register_assert_rewrite("tests.support")
 from tests.support.services import Services, delete_app, new_database  # noqa: E402
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+EXTERNAL_FIXTURES = {"stack", "breakable_servers", "browser", "shared_data"}
+
+
+def pytest_itemcollected(item):
+    """Keeps a test out of `make check` if it uses one of those, however indirectly."""
+    if EXTERNAL_FIXTURES.intersection(item.fixturenames):
+        item.add_marker(pytest.mark.external)
 
 
 @pytest.fixture(scope="session", autouse=True)

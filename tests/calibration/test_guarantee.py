@@ -8,6 +8,8 @@ import pytest
 
 from eci_stream import Calibration, Calibrator
 
+pytestmark = pytest.mark.slow
+
 B = 1.0
 LAMBDA = 0.224  # The largest value of the EQ term.
 PEAK = 1.5434  # Where it is reached.

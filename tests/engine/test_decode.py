@@ -118,6 +118,7 @@ RAW = json.dumps(GOOD).encode()
 damaged = st.builds(lambda at, new: RAW[:at] + new + RAW[at + 1 :], st.integers(0, len(RAW)), st.binary(max_size=2))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=800, deadline=None)
 @given(st.dictionaries(fields, json_values, max_size=3) | damaged | st.binary(max_size=20), st.sampled_from([0, 1]))
 def test_any_input_is_either_refused_or_safe_for_the_engine(given, kind):

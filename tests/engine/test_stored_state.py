@@ -52,6 +52,7 @@ class Log:
 steps = st.tuples(st.lists(any_event, min_size=1, max_size=12), st.sampled_from([0] * 5 + [1, 2]), st.booleans())
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=150, deadline=None)
 @given(st.lists(steps, max_size=20))
 def test_a_restart_after_any_batch_changes_nothing_and_the_journal_replays_to_the_same(steps):
@@ -70,6 +71,7 @@ def test_a_restart_after_any_batch_changes_nothing_and_the_journal_replays_to_th
     assert [outcome for entry in log.journal for outcome in auditor.replay(decode_entry(entry)).outcomes] == published
 
 
+@pytest.mark.slow
 def test_a_week_of_five_minute_forecasts_on_48_horizons_fits_the_default_record_size():
     log = Log()
     checkpoint = log.restore(Policy())

@@ -13,6 +13,8 @@ from tests.stream.running import as_rows, forecast, label, query, replayed, wait
 from tests.support.commands import Worker, eci
 from tests.support.topics import read_topic, send
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 NAME = "scaled-ogd"
 HOURS = 300

@@ -2,9 +2,13 @@
 
 import json
 
+import pytest
+
 from eci_stream.kafka.topics import ensure_topics
 from tests.faults import injections
 from tests.faults.servers import servers
+
+pytestmark = pytest.mark.external
 
 
 def wait_for_complaint(deployment, worker, words):

@@ -15,6 +15,8 @@ from eci_stream.local.environment import environment_for
 from eci_stream.local.process import Child
 from tests.support.topics import read_topic, send
 
+pytestmark = pytest.mark.external
+
 ROOT = Path(__file__).resolve().parents[2]
 
 

@@ -20,6 +20,8 @@ from tests.support.commands import Worker, eci
 from tests.support.services import new_database
 from tests.support.tls import make_certificate
 
+pytestmark = pytest.mark.external
+
 WRONG_PASSWORD = "wrong-secret-77ab"
 FEED = "series,time,forecast,actual\nload,2026-01-01T00:00:00Z,10,11\nload,2026-01-01T01:00:00Z,12,13\n"
 

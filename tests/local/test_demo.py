@@ -15,6 +15,8 @@ from tests.support.commands import Background, eci
 from tests.support.processes import descendants, survivors
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.external
+
 
 @pytest.fixture
 def scratch(tmp_path):

@@ -8,6 +8,8 @@ import pytest
 from eci_stream.errors import EciError
 from eci_stream.local.jars import KAFKA_PINS, class_path, read_pins
 
+pytestmark = pytest.mark.external
+
 JAR = next(jar for jar in read_pins(KAFKA_PINS) if jar.artifact == "slf4j-simple")
 
 

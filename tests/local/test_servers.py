@@ -14,6 +14,8 @@ from eci_stream.local.kafka import Kafka
 from eci_stream.local.postgres import Postgres
 from tests.support.tls import make_certificate, tls_postgres
 
+pytestmark = pytest.mark.external
+
 
 def first_committed_value(brokers, replication):
     """Aborts one transaction, commits another, and reads what a read_committed consumer sees first."""

@@ -14,6 +14,8 @@ from tests.support.processes import descendants, survivors
 from tests.support.topics import read_topic, send
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.external
+
 FORECAST = {"series": "load", "time": "2026-03-01T12:30:00Z", "value": 7312.5}
 
 

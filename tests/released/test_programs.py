@@ -1,5 +1,7 @@
 """What a user wrote against 0.1.0 still runs. test_installation.py runs the part that needs servers."""
 
+import pytest
+
 from tests.released.comparing import differences
 from tests.released.continuation import run_program
 from tests.released.installation import read_json
@@ -10,6 +12,7 @@ def test_every_name_argument_flag_and_setting_is_still_there():
     assert differences(read_json("surface.json"), surface()) == []
 
 
+@pytest.mark.slow
 def test_a_program_that_uses_the_python_api_and_the_file_commands_sees_the_same():
     assert differences(read_json("program_offline.json"), run_program("offline"), tolerance=1e-9) == []
 

@@ -1,4 +1,5 @@
 import shutil
+import subprocess
 
 import pytest
 
@@ -30,8 +31,9 @@ def dashboard(sample_database):
 def browser():
     from playwright.sync_api import expect, sync_playwright
 
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    assert chromium, "These tests need Chromium on the PATH. On Debian: apt-get install chromium"
+    # Ubuntu's can be a stub that only asks for a snap. With none that runs, Playwright takes its own.
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser")))
+    chromium = next((path for path in found if not subprocess.run([path, "--version"]).returncode), None)
     expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium)

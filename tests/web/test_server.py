@@ -15,6 +15,8 @@ from eci_stream.audit.migrate import migrate
 from tests.support.commands import eci
 from tests.web.serving import Dashboard, closed
 
+pytestmark = pytest.mark.external
+
 
 def test_it_listens_on_loopback_only(dashboard):
     port = urlsplit(dashboard.url).port

@@ -76,6 +76,7 @@ def test_a_change_of_unit_only_rescales_the_intervals(unit):
     np.testing.assert_allclose(np.divide(rescaled, unit), expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 24])
 @pytest.mark.parametrize("row", [0, 4, 6, CHANGE])
 @pytest.mark.parametrize(("in_forecast", "in_actual"), [(0, 1), (1, 0), (1, 1)])

@@ -6,6 +6,7 @@ A failure here means that the arithmetic or the layout of eci-auto changed. Add 
 import hashlib
 
 import numpy as np
+import pytest
 
 from eci_stream import Calibration
 from eci_stream.calibration import auto
@@ -45,6 +46,7 @@ def test_the_arithmetic_is_frozen_to_the_last_bit():
     assert hashlib.sha256(stored).hexdigest() == DIGEST
 
 
+@pytest.mark.slow
 def test_the_interpreter_gives_the_same_bits_as_the_machine_code():
     """So no result depends on what the compiler makes of this processor."""
     state_size, ticket_size = auto.sizes(Calibration(levels=LEVELS))

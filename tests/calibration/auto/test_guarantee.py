@@ -9,6 +9,8 @@ import pytest
 from eci_stream import Calibration, Calibrator
 from tests.calibration.driving import HOUR, bounds_for, noise
 
+pytestmark = pytest.mark.slow
+
 LARGEST = 1e100
 
 
