@@ -7,8 +7,9 @@ from typing import Any, Final, NamedTuple, TypeAlias
 
 import orjson
 from aiokafka import TopicPartition
-from msgspec.structs import astuple
+from msgspec.structs import asdict, astuple
 
+from eci_stream.engine import published
 from eci_stream.engine.checks import Refused, check_event
 from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.engine.policy import Limits
@@ -16,7 +17,7 @@ from eci_stream.engine.stored import check_version
 from eci_stream.engine.times import EARLIEST, LATEST, format_time
 from eci_stream.kafka.raw import Record
 
-VERSION: Final = 1
+VERSION: Final = 1  # of a rerouted event
 # JSON escapes can make this six times as long, and the result must still fit one record.
 _LONGEST_ORIGINAL: Final = 128 * 1024
 
@@ -86,7 +87,7 @@ def _spell(body: Any) -> bytes:
 
 
 def encode_rejection(source: dict[str, Any], reason: str, message: str) -> bytes:
-    return orjson.dumps({"v": VERSION, "reason": reason, "message": message, **source})
+    return orjson.dumps(asdict(published.Rejected(published.VERSION, reason, message, **source)))
 
 
 def encode_reroute(event: Event, source: dict[str, Any]) -> bytes:
@@ -102,6 +103,7 @@ def decode_reroute(record: Record, limits: Limits) -> Event:
             raise TypeError
         lower, upper = (nan, nan) if lower is None else (float(lower), float(upper))
         origin = Rerouted(record, dict(body["source"]))
+        published.Rejected(published.VERSION, "", "", **origin.source)  # or a later rejection of this event would fail
         event = Event(int(at), int(kind), series, int(time), float(value), horizon, lower, upper, bool(dated), origin)
     except (ValueError, KeyError, TypeError):
         raise Refused(
