@@ -47,6 +47,8 @@ class Cursor:
 
 
 class Fetcher:
+    """Connections to the brokers, and the long poll that is open on each. The positions are in the cursors."""
+
     def __init__(self, settings: Settings) -> None:
         self._client = AIOKafkaClient(client_id="eci-worker", request_timeout_ms=15_000, **connection_options(settings))
         self._polls: dict[int, asyncio.Task[Any]] = {}

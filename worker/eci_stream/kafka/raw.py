@@ -22,6 +22,8 @@ _encode_into: Final = msgspec.json.Encoder().encode_into
 
 
 class Record(Protocol):
+    """A Kafka record as it was fetched."""
+
     offset: int
     timestamp: int
     key: bytes | None

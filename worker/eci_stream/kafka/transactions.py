@@ -16,6 +16,8 @@ TIMEOUT_SECONDS: Final = 60
 
 
 class Transactions:
+    """The producer that holds one transactional id, and so alone may write for one partition."""
+
     def __init__(self, settings: Settings, transactional_id: str) -> None:
         shorten_transaction_backoff(0.002)
         self._group = settings.group

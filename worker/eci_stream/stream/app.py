@@ -12,9 +12,11 @@ from eci_stream.kafka.fetch import Fetcher
 from eci_stream.kafka.topics import explain
 from eci_stream.settings import Settings
 from eci_stream.stream.faust_hooks import TransactionalApp
+from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
 from eci_stream.stream.pipeline import Pipeline
 from eci_stream.stream.recovery import Recovery, ResumeFrom
+from eci_stream.stream.table import SeriesTable
 
 log = logging.getLogger(__name__)
 
@@ -22,42 +24,46 @@ _WATCH_SECONDS: Final = 0.25
 _STOP_SECONDS: Final = 10
 
 
-def build_app(
-    settings: Settings, partitions: int, resume_from: ResumeFrom, fetcher: Fetcher, monitor: Monitor
-) -> TransactionalApp:
+def build_app(settings: Settings, monitor: Monitor) -> TransactionalApp:
+    """It connects to nothing until `run_app`."""
     app = TransactionalApp(settings)
     topics = settings.topics
-    inputs = app.topic(topics.forecasts, topics.labels, topics.rerouted, acks=False, allow_empty=True)
-    # Partition -> its calibrators and waiting events. The changelog is written in each batch's transaction,
-    # so entries go straight into the store, past the table's own sends.
-    table = app.Table("state", changelog_topic=app.topic(topics.changelog, acks=False))
-    monitor.shards = table.data
-    recovery = Recovery(settings, partitions, fetcher, app.committed, resume_from)
-    pipeline = app.pipeline = Pipeline(recovery, table.data, monitor, app.rejoin)
+    table = app.Table(
+        "series",
+        changelog_topic=app.topic(topics.changelog, acks=False),
+        help="Each series' calibrators and waiting events.",
+    )
+    assert isinstance(table, SeriesTable)
+    pipeline = app.pipeline = Pipeline(table.data, monitor, app.rejoin)
+    monitor.partitions = table.data.partitions
 
-    @app.agent(inputs, name="calibrate")
-    async def calibrate(batches: AsyncIterable[None]) -> None:
-        async for _ in batches:
-            await asyncio.shield(pipeline.process())  # stopping the agent must not cut a commit short
-            app.agent_idle.set()
+    @app.agent(app.input_topics(topics.forecasts, topics.labels, topics.rerouted), name="calibrate")
+    async def calibrate(stream: AsyncIterable[list[PartitionInput]]) -> None:
+        """Join forecasts with labels, and publish intervals and outcomes."""
+        async for fetched in stream:
+            with pipeline.accept(fetched) as inputs:
+                batches = [partition.decode() for partition in inputs]
+                writes = table.join_and_calibrate(batches)
+                await pipeline.commit(writes)
+                del batches, writes  # megabytes, and the next input may be long in coming
 
     return app
 
 
 async def run_app(
-    settings: Settings, partitions: int, resume_from: ResumeFrom, monitor: Monitor, stop: threading.Event
+    app: TransactionalApp, partitions: int, resume_from: ResumeFrom, monitor: Monitor, stop: threading.Event
 ) -> None:
     """Run until `stop` is set, or raise why the app cannot go on."""
-    fetcher = Fetcher(settings)
-    app = build_app(settings, partitions, resume_from, fetcher, monitor)
+    settings, fetcher = app.settings, Fetcher(app.settings)
+    app.pipeline.store.recovery = Recovery(settings, partitions, fetcher, app.committed, resume_from)
     starting = None
     try:
         await fetcher.start(vars(settings.topics).values())
         starting = asyncio.create_task(app.start())
         while not stop.is_set():
             monitor.tick()
-            if app.pipeline.failure.done():
-                raise app.pipeline.failure.result()
+            if app.pipeline.failure is not None:
+                raise app.pipeline.failure
             if error := (starting.done() and starting.exception()) or await app.membership_error():
                 raise error
             await asyncio.sleep(_WATCH_SECONDS)

@@ -1,6 +1,6 @@
 """Every use of a private Faust API. tests/stream/test_private_hooks.py fails when one moves.
 
-Faust keeps the group, the assignment, the agent and the table. It does not fetch, commit or replay the changelog:
+Faust keeps the group, the assignment, the agent and the table. It does not fetch, commit or read the changelog:
 its own versions lose or repeat events (docs/architecture.md), and cost over twenty times as much per event.
 """
 
@@ -16,12 +16,14 @@ from faust.app.base import BootStrategy
 from faust.tables import TableManager
 from faust.tables.recovery import Recovery
 from faust.transport.drivers import aiokafka as driver
-from faust.types import TP
+from faust.types import TP, AppT, Message
 from faust.types.tuples import ConsumerMessage
+from mode.utils.loops import get_event_loop
 
 from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
 from eci_stream.stream.pipeline import Pipeline
+from eci_stream.stream.table import STORE_URL, SeriesTable
 
 _FOR_EVER_MS: Final = 2**31 - 1
 
@@ -65,15 +67,13 @@ class _Consumer(driver.Consumer):
         return _Membership(self, loop=self.loop, beacon=self.beacon)
 
     async def getmany(self, timeout: float) -> AsyncIterator[tuple[TP, ConsumerMessage]]:
-        """Hand the agent one event per batch. The records stay queued, so if Faust drops the event nothing is lost."""
+        """One message holds the input of all partitions, so Faust's cost is per batch and not per event."""
         app = _ours(self.app)
-        await app.agent_idle.wait()
-        await app.pipeline.running.wait()
-        if await app.pipeline.fetch() and app.pipeline.running.is_set() and not app.rebalancing:
+        if await app.pipeline.fetch() and not app.rebalancing:
             tp = next(tp for tp in self._active_partitions if tp.topic == app.settings.topics.forecasts)
+            value: Any = app.pipeline.offer()
             generation = app.consumer_generation_id
-            app.agent_idle.clear()
-            yield tp, ConsumerMessage(*tp, 0, 0.0, 0, None, None, None, None, 0, 0, tp, generation_id=generation)
+            yield tp, ConsumerMessage(*tp, 0, 0.0, 0, None, None, value, None, 0, 0, tp, generation_id=generation)
 
     async def perform_seek(self) -> None:
         """The positions come from the changelog."""
@@ -93,10 +93,10 @@ class _Recovery(Recovery):
         self, assigned: set[TP], revoked: set[TP], newly_assigned: set[TP], generation_id: int = 0
     ) -> None:
         # In the background, because no heartbeat is sent until this returns.
-        self._restoring = asyncio.create_task(self._restore({tp.partition for tp in assigned}, generation_id))
+        self._restoring = asyncio.create_task(self._restore(generation_id))
 
-    async def _restore(self, partitions: set[int], generation_id: int) -> None:
-        if await _ours(self.app).pipeline.assign(partitions):
+    async def _restore(self, generation_id: int) -> None:
+        if await _ours(self.app).pipeline.start():
             await self._resume_streams(generation_id)
 
     async def interrupt(self) -> None:
@@ -116,6 +116,18 @@ class _Tables(TableManager):
         await self.recovery.start()
 
 
+class _Fetched(faust.Schema[Any, Any]):
+    def loads_value(self, app: AppT, message: Message, *, loads: Any = None, serializer: Any = None) -> Any:
+        """The value is the pipeline's offer, and was never bytes."""
+        return message.value
+
+
+class _Inputs(faust.Topic):
+    def get_topic_name(self) -> str:
+        """For `faust agents`, which fails on an agent with several topics."""
+        return ", ".join(self.topics)
+
+
 class _Boot(BootStrategy):
     enable_kafka_producer = False  # every write goes through a partition's own transactions
     enable_web = False
@@ -129,10 +141,11 @@ class TransactionalApp(faust.App):
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.agent_idle = asyncio.Event()
-        self.agent_idle.set()
         super().__init__(
             settings.group,
+            broker=[f"kafka://{broker}" for broker in settings.broker_list],
+            store=STORE_URL,
+            Table=SeriesTable,
             TableManager=_Tables,
             table_standby_replicas=0,
             topic_allow_declare=False,
@@ -140,8 +153,16 @@ class TransactionalApp(faust.App):
             stream_wait_empty=False,
             key_serializer="raw",
             value_serializer="raw",
-            loop=asyncio.get_running_loop(),
+            loop=get_event_loop(),
         )
+
+    def input_topics(self, *names: str) -> faust.Topic:
+        """Topics for the agent, whose stream then yields what the pipeline has fetched from them."""
+        return _Inputs(self, topics=names, schema=_Fetched(), acks=False)
+
+    def parts(self) -> list[object]:
+        """The names of the agents and tables, and the tasks, timers and services, that were declared on this app."""
+        return [*self.agents, *self.tables, *self._app_tasks, *self._extra_services]
 
     def _new_transport(self) -> _Transport:
         return _Transport(self.conf.broker_consumer, self)
@@ -157,8 +178,7 @@ class TransactionalApp(faust.App):
         """Finish the batch or interrupt the recovery, and stop writing."""
         recovery = self.tables.recovery  # type: ignore[attr-defined]
         await recovery.interrupt()
-        await self.pipeline.revoke()
-        self.agent_idle.set()
+        await self.pipeline.stop()
 
     async def committed(self, partitions: list[TopicPartition]) -> dict[TopicPartition, OffsetAndMetadata]:
         return dict(await self._membership.on_coordinator("fetch_committed_offsets", partitions))

@@ -11,7 +11,8 @@ from prometheus_client.registry import Collector
 from eci_stream.audit.status import AuditStatus
 
 if TYPE_CHECKING:
-    from eci_stream.stream.shard import Batch, Shard
+    from eci_stream.stream.batch import Counts
+    from eci_stream.stream.partition import PartitionState
 
 _QUIET_SECONDS: Final = 5  # a fetch answers at least twice a second
 _STALL_SECONDS: Final = 90  # longer than a transaction may take
@@ -19,10 +20,13 @@ _BATCH_BUCKETS: Final = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15
 
 
 class Monitor(Collector):
-    """Written by the event loop and read by the HTTP thread. No metric has a label per series."""
+    """The metrics, and what the stream waits for. No metric has a label per series.
+
+    The event loop writes it, and the HTTP thread reads it.
+    """
 
     def __init__(self, streaming: bool, audit: AuditStatus | None) -> None:
-        self.shards: Mapping[int, Shard] = {}
+        self.partitions: Mapping[int, PartitionState] = {}
         self._streaming = streaming
         self._audit = audit
         self._waiting_for: str | None = "its start" if streaming else None
@@ -51,20 +55,21 @@ class Monitor(Collector):
             "eci_batch_seconds", "From taking a batch to its commit.", buckets=_BATCH_BUCKETS, registry=registry
         )
 
-    def count(self, batch: "Batch", seconds: float) -> None:
+    def count(self, counts: "Counts", seconds: float) -> None:
         self._batch_seconds.observe(seconds)
-        amounts = [*zip(self._events, batch.taken, strict=True)]
-        amounts += [(self._rejected.labels(reason), count) for reason, count in batch.rejections.items()]
-        amounts += [(self._rerouted, batch.rerouted), (self._unkeyed, batch.unkeyed)]
-        amounts += [(self._intervals, batch.intervals), (self._outcomes, batch.outcomes)]
-        for output in batch.outputs:
-            amounts += [
-                (self._duplicates, output.duplicates),
-                (self._expired_forecasts, output.expired_forecasts),
-                (self._expired_labels, output.expired_labels),
-                (self._judged, output.judged),
-                (self._misses, output.misses),
-            ]
+        amounts = [
+            *zip(self._events, counts.taken, strict=True),
+            *((self._rejected.labels(reason), count) for reason, count in counts.rejections.items()),
+            (self._rerouted, counts.rerouted),
+            (self._unkeyed, counts.unkeyed),
+            (self._intervals, counts.intervals),
+            (self._outcomes, counts.outcomes),
+            (self._duplicates, counts.duplicates),
+            (self._expired_forecasts, counts.expired_forecasts),
+            (self._expired_labels, counts.expired_labels),
+            (self._judged, counts.judged),
+            (self._misses, counts.misses),
+        ]
         for counter, amount in amounts:
             if amount:
                 counter.inc(amount)
@@ -102,11 +107,12 @@ class Monitor(Collector):
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("eci_ready", "1 if /readyz answers 200.", int(self.why_not_ready() is None))
         if self._streaming:
-            shards = list(self.shards.values())
-            series = [series for shard in shards for series in list(shard.engine.series.values())]
+            states = list(self.partitions.values())
+            series = [series for state in states for series in list(state.engine.series.values())]
             waiting = sum(one.waiting_count for one in series)
-            lag = sum(max(lane.cursor.end - lane.position[0], 0) for shard in shards for lane in shard.lanes)
-            yield GaugeMetricFamily("eci_partitions", "Partitions whose state this worker holds.", len(shards))
+            queues = [queue for state in states for queue in state.input.queues]
+            lag = sum(max(queue.cursor.end - queue.position[0], 0) for queue in queues)
+            yield GaugeMetricFamily("eci_partitions", "Partitions whose state this worker holds.", len(states))
             yield GaugeMetricFamily("eci_series", "Series held.", len(series))
             yield GaugeMetricFamily("eci_waiting_events", "Forecasts and labels waiting for each other.", waiting)
             yield GaugeMetricFamily("eci_consumer_lag_records", "Input records not processed yet.", lag)

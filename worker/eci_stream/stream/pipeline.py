@@ -1,9 +1,10 @@
-"""The partitions that this worker owns, from assignment to revocation, with one batch in flight."""
+"""The agent's way to and from Kafka: fetching its input, committing its writes, and recovering when either fails."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Final
 
 from aiokafka import errors
@@ -11,113 +12,132 @@ from aiokafka import errors
 from eci_stream.errors import EciError
 from eci_stream.kafka.fetch import OffsetGone
 from eci_stream.kafka.topics import explain
-from eci_stream.kafka.transactions import Transactions
+from eci_stream.stream.batch import Writes
 from eci_stream.stream.clock import now_ms
+from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
-from eci_stream.stream.recovery import Recovery
-from eci_stream.stream.shard import Batch, Selection, Shard
+from eci_stream.stream.table import ChangelogStore
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS: Final = 0.5
+_OFFER_SECONDS: Final = 5  # input that has not reached the agent by then was dropped on the way
 
 
 class Pipeline:
-    def __init__(
-        self, recovery: Recovery, shards: MutableMapping[int, Shard], monitor: Monitor, rejoin: Callable[[], None]
-    ) -> None:
-        self.running = asyncio.Event()
-        self.failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
-        self._recovery = recovery
-        self._fetcher = recovery.fetcher
-        self._shards = shards
+    """The input that is on its way to the agent, and the commits in flight. A fetch waits for both.
+
+    Events leave their queues only inside the agent, so input that Faust drops is simply offered again.
+    """
+
+    def __init__(self, store: ChangelogStore, monitor: Monitor, rejoin: Callable[[], None]) -> None:
+        self.store = store
+        self.failure: BaseException | None = None  # why the worker must stop
         self._monitor = monitor
         self._rejoin = rejoin
-        self._transactions: dict[int, Transactions] = {}
-        self._committing = asyncio.Lock()
+        self._running = asyncio.Event()
+        self._offered: list[PartitionInput] | None = None
+        self._agent_idle = asyncio.Event()
+        self._agent_idle.set()
+        self._commits: set[asyncio.Task[None]] = set()
 
-    async def assign(self, numbers: set[int]) -> bool:
-        """Take the partitions over and start. False if that failed."""
+    async def start(self) -> bool:
+        """Have the store restore its partitions, and start. False if that failed."""
         self._monitor.wait_for("its state to be restored")
-        for number in set(self._shards) - numbers:
-            del self._shards[number]
         try:
-            await self._recovery.check_partition_count()
-            async with asyncio.TaskGroup() as group:
-                takeovers = [group.create_task(self._take_over(number)) for number in sorted(numbers)]
-            for takeover in takeovers:
-                takeover.result()  # a task group says nothing of a task that was cancelled
+            await self.store.restore()
         except (Exception, asyncio.CancelledError) as error:
             self.recover_from(error)
             return False
-        log.info("Ready, with partitions %s", sorted(numbers))
+        log.info("Ready, with partitions %s", sorted(self.store.assigned))
         self._monitor.wait_for(None)
-        self.running.set()
+        self._running.set()
         return True
 
-    async def _take_over(self, number: int) -> None:
-        settings = self._recovery.settings
-        transactions = self._transactions[number] = Transactions(settings, f"{settings.group}-{number}")
-        self._shards[number] = await self._recovery.take_over(number, transactions, self._shards.pop(number, None))
-
-    async def revoke(self) -> None:
-        """Finish the batch in flight, and stop writing. The shards stay, in case their partitions come back."""
-        self.running.clear()
+    async def stop(self) -> None:
+        """Finish the commits in flight, and stop writing."""
+        self._running.clear()
+        self._withdraw_offer()
         self._monitor.wait_for("its partitions")
-        async with self._committing:
-            closing, self._transactions = self._transactions, {}
-            await asyncio.gather(*(transactions.close() for transactions in closing.values()))
+        await self._finish_commits()
+        await self.store.stop_writing()
 
     async def fetch(self) -> bool:
-        """Fetch until there is work, or a poll has passed. Returns whether there is."""
-        shards = list(self._shards.values())
-        lanes = [lane for shard in shards for lane in shard.lanes]
-        if not lanes:
+        """Wait for the agent, then fetch until there is work, or a poll has passed. Returns whether there is."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_OFFER_SECONDS):
+                await self._agent_idle.wait()
+        self._withdraw_offer()
+        await self._finish_commits()
+        await self._running.wait()
+
+        fetcher, states = self.store.recovery.fetcher, list(self.store.partitions.values())
+        queues = [queue for state in states for queue in state.input.queues]
+        if not queues:
             await asyncio.sleep(_POLL_SECONDS)
             self._monitor.heard_from_kafka()
             return False
         try:
-            if all(lane.drained for lane in lanes):
-                await self._fetcher.wait([lane.cursor for lane in lanes], _POLL_SECONDS)
+            if all(queue.drained for queue in queues):
+                await fetcher.wait([queue.cursor for queue in queues], _POLL_SECONDS)
             else:
-                await self._fetcher.fetch([lane.cursor for lane in lanes if lane.before_fetch()])
-            if not all(lane.drained for lane in lanes):
+                await fetcher.fetch([queue.cursor for queue in queues if queue.before_fetch()])
+            if not all(queue.drained for queue in queues):
                 # What this second fetch does not find was not produced before the events that are queued now.
-                await self._fetcher.fetch([lane.cursor for lane in lanes if lane.before_fetch()])
+                await fetcher.fetch([queue.cursor for queue in queues if queue.before_fetch()])
         except (Exception, asyncio.CancelledError) as error:
             self.recover_from(error)
             return False
-        if all(lane.cursor.answered for lane in lanes):
+        if all(queue.cursor.answered for queue in queues):
             self._monitor.heard_from_kafka()
         now = now_ms()
-        return not all(lane.drained for lane in lanes) or any(shard.upkeep_is_due(now) for shard in shards)
+        has_work = not all(queue.drained for queue in queues) or any(state.upkeep_is_due(now) for state in states)
+        return has_work and self._running.is_set()
 
-    async def process(self) -> None:
-        """One transaction for each partition that has work."""
-        async with self._committing:
-            if not self.running.is_set():
-                return
-            try:
-                selections = {shard: shard.select() for shard in self._shards.values()}
-            except Exception as error:
-                self.recover_from(error)
-                return
-            astray = {name for selection in selections.values() for name in selection.homes}
-            await asyncio.gather(*(self._process(shard, chosen, astray) for shard, chosen in selections.items()))
+    def offer(self) -> list[PartitionInput]:
+        """What was fetched, for Faust to carry to the agent. The next fetch or rebalance withdraws it."""
+        self._agent_idle.clear()
+        self._offered = [state.input for state in self.store.partitions.values()]
+        return self._offered
 
-    async def _process(self, shard: Shard, selection: Selection, astray: set[str]) -> None:
-        started, now = time.monotonic(), now_ms()
-        batch: Batch | None = None
+    @contextmanager
+    def accept(self, offered: list[PartitionInput]) -> Iterator[list[PartitionInput]]:
+        """The agent's turn. It gets the input, or none if the offer was withdrawn meanwhile.
+
+        An error ends here, because Faust would restart the agent on state that is ahead of Kafka.
+        """
+        inputs = offered if offered is self._offered else []
         try:
-            if batch := shard.next_batch(selection, astray, now):
-                ends = await self._transactions[shard.number].commit(batch.records, batch.offsets)
-                shard.changelog_end = ends[shard.changelog]
-        except (Exception, asyncio.CancelledError) as error:
-            del self._shards[shard.number]  # its memory is ahead of what was committed
+            yield inputs
+        except Exception as error:
+            self.store.discard(one.number for one in inputs)
             self.recover_from(error)
-        else:
-            if batch:
-                self._monitor.count(batch, time.monotonic() - started)
+        finally:
+            if offered is self._offered:
+                self._withdraw_offer()
+
+    async def commit(self, writes: list[Writes]) -> None:
+        """One transaction for each partition, all at once. Cancelling the caller does not cut them short."""
+        for one in writes:
+            task = asyncio.create_task(self._commit(one))
+            self._commits.add(task)
+            task.add_done_callback(self._commits.discard)
+        await self._finish_commits()
+
+    async def _commit(self, writes: Writes) -> None:
+        try:
+            await self.store.commit(writes)
+            self._monitor.count(writes.counts, time.monotonic() - writes.started)
+        except (Exception, asyncio.CancelledError) as error:
+            self.recover_from(error)
+
+    async def _finish_commits(self) -> None:
+        if self._commits:
+            await asyncio.wait(self._commits)
+
+    def _withdraw_offer(self) -> None:
+        self._offered = None
+        self._agent_idle.set()
 
     def recover_from(self, error: BaseException) -> None:
         """Stop for good, or go back to the group.
@@ -128,15 +148,16 @@ class Pipeline:
         task = asyncio.current_task()
         if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
             raise error  # any other cancellation leaked from a task of aiokafka's, and is a failed request
-        self.running.clear()
+        self._running.clear()
+        self._withdraw_offer()
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         if (fatal := self._fatal(error)) is None:
             log.warning("Kafka failed a request (%s); rejoining the group to recover", type(error).__name__)
             self._monitor.wait_for("Kafka")
             asyncio.get_running_loop().call_later(1, self._rejoin)
-        elif not self.failure.done():
-            self.failure.set_result(fatal)
+        elif self.failure is None:
+            self.failure = fatal
 
     def _fatal(self, error: BaseException) -> BaseException | None:
         if isinstance(error, OffsetGone):
@@ -147,7 +168,7 @@ class Pipeline:
         for cause in (error, error.__cause__):
             name = type(cause).__name__
             if isinstance(cause, errors.KafkaError) and ("Authoriz" in name or "Authentic" in name):
-                return explain(cause, self._recovery.settings)
+                return explain(cause, self.store.recovery.settings)
             if isinstance(cause, errors.MessageSizeTooLargeError | errors.InvalidTransactionTimeout):
                 return EciError(f"Kafka refused the worker's transaction ({name}). See docs/operations.md.")
         # aiokafka asserts on the state of a transaction that failed in the background.

@@ -18,6 +18,8 @@ _NOTE: Final = "partitions="
 
 @dataclass(frozen=True)
 class Progress:
+    """A partition's position in each input topic, and how far its journal goes."""
+
     partitions: int
     positions: dict[str, Position]
     sequence: int  # of the last journal entry

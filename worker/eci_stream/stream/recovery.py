@@ -18,10 +18,11 @@ from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.raw import Outbox
 from eci_stream.kafka.transactions import Transactions
 from eci_stream.settings import Settings
+from eci_stream.stream.batch import Writes
 from eci_stream.stream.clock import now_ms
 from eci_stream.stream.origins import Position
+from eci_stream.stream.partition import PartitionState
 from eci_stream.stream.progress import PROGRESS_KEY, SOURCES, Progress, partitions_in
-from eci_stream.stream.shard import Batch, Shard
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,8 @@ _NEW_APP: Final = "set ECI_APP to a new name and warm it up with `eci feed`"
 
 @dataclass
 class Recovery:
+    """What the store needs to restore a partition: a way to read topics and the group's offsets."""
+
     settings: Settings
     partitions: int
     fetcher: Fetcher
@@ -53,8 +56,8 @@ class Recovery:
             if (before := partitions_in(offset.metadata)) and before != self.partitions:
                 raise _partitions_changed(before, self.partitions, topics.forecasts)
 
-    async def take_over(self, number: int, transactions: Transactions, kept: Shard | None) -> Shard:
-        """`kept` is this worker's shard from before a rebalance. It goes on if nobody else has written since."""
+    async def take_over(self, number: int, transactions: Transactions, kept: PartitionState | None) -> PartitionState:
+        """`kept` is this worker's state from before a rebalance. It goes on if nobody else has written since."""
         changelog = TopicPartition(self.settings.topics.changelog, number)
         await transactions.fence()
         # Reading up to a record of our own is exact, whatever offsets a broker has cached.
@@ -69,20 +72,20 @@ class Recovery:
 
         started = time.monotonic()
         try:
-            shard, agreed = await self._restore(number, await self._read(Cursor(changelog, first), barrier))
+            state, agreed = await self._restore(number, await self._read(Cursor(changelog, first), barrier))
         except StateError as error:
             raise StateError(
                 f"Cannot restore partition {number} of {changelog.topic}. {error} To start afresh instead, {_NEW_APP}."
             ) from error
-        shard.changelog_end = barrier
+        state.changelog_end = barrier
         if not agreed:
-            batch = Batch(now_ms())
-            shard.add_progress(batch)
-            shard.changelog_end = (await transactions.commit(batch.records, batch.offsets))[changelog]
+            writes = Writes(number, now_ms())
+            state.add_progress(writes)
+            state.changelog_end = (await transactions.commit(writes.records, writes.offsets))[changelog]
         log.info(
-            "Restored partition %d: %d series in %.2f s", number, len(shard.engine.series), time.monotonic() - started
+            "Restored partition %d: %d series in %.2f s", number, len(state.engine.series), time.monotonic() - started
         )
-        return shard
+        return state
 
     async def _read(self, cursor: Cursor, end: int) -> dict[bytes, bytes]:
         """The latest value of each key."""
@@ -99,8 +102,8 @@ class Recovery:
             cursor.records.clear()
         return latest
 
-    async def _restore(self, number: int, latest: dict[bytes, bytes]) -> tuple[Shard, bool]:
-        """The shard, and whether its positions are stored already."""
+    async def _restore(self, number: int, latest: dict[bytes, bytes]) -> tuple[PartitionState, bool]:
+        """The state, and whether its positions are stored already."""
         progress = Progress.decode(latest[PROGRESS_KEY]) if PROGRESS_KEY in latest else None
         if progress and progress.partitions != self.partitions:
             raise _partitions_changed(progress.partitions, self.partitions, self.settings.topics.changelog)
@@ -113,8 +116,8 @@ class Recovery:
                 if time.monotonic() > pause_at:
                     await asyncio.sleep(0)  # lets a rebalance or a shutdown in
                     pause_at = time.monotonic() + 0.1
-        shard = Shard(self.settings, number, self.partitions, checkpoint, positions)
-        return shard, progress is not None and self.resume_from is None
+        state = PartitionState(self.settings, number, self.partitions, checkpoint, positions)
+        return state, progress is not None and self.resume_from is None
 
     async def _positions(self, number: int, progress: Progress | None, sequence: int) -> dict[str, Position]:
         topics, group = self.settings.topics, self.settings.group

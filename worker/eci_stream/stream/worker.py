@@ -68,13 +68,17 @@ def _stream(
 ) -> None:
     from eci_stream.engine.core import Engine
     from eci_stream.kafka.topics import KafkaUnavailable, ensure_topics
-    from eci_stream.stream.app import run_app
+    from eci_stream.stream.app import build_app, run_app
+
+    async def run(partitions: int) -> None:
+        # A new app for each attempt, because one whose start has failed cannot be started again.
+        await run_app(build_app(settings, monitor), partitions, resume_from, monitor, stop)
 
     Engine(settings.policy()).warm_up()
     while not stop.is_set():
         monitor.tick()
         try:
-            asyncio.run(run_app(settings, ensure_topics(settings), resume_from, monitor, stop))
+            asyncio.run(run(ensure_topics(settings)))
         except KafkaUnavailable as error:
             log.warning("Waiting for Kafka: %s", error)
             monitor.wait_for("Kafka")

@@ -36,8 +36,11 @@ _value_of: Final = attrgetter("value")
 _timestamp_of: Final = attrgetter("timestamp")
 
 
-class Lane:
-    """Everything before `position` has been taken; what follows it is queued here, or not fetched yet."""
+class InputQueue:
+    """The fetched records of one partition of one topic, and the events and rejections decoded from them so far.
+
+    Everything before `position` has been taken; what follows it is queued here, or not fetched yet.
+    """
 
     def __init__(
         self, partition: TopicPartition, position: Position, decoder: Decoder | None, limits: Limits, share: int
@@ -80,7 +83,7 @@ class Lane:
         return self._complete
 
     def usable(self) -> int | None:
-        """How many queued events may be taken, or None if other lanes must wait for this one."""
+        """How many queued events may be taken, or None if other queues must wait for this one."""
         self.decode()
         if self._complete and self.cursor.at_end and not self.cursor.records:
             return min(self._confirmed, self._share)

@@ -1,0 +1,65 @@
+"""What goes into the engine for one partition, and what comes out for Kafka."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from aiokafka import TopicPartition
+from aiokafka.structs import OffsetAndMetadata
+
+from eci_stream.engine.events import Event
+from eci_stream.engine.output import Output
+from eci_stream.kafka.raw import Outbox
+
+
+@dataclass
+class Batch:
+    """The events that one transaction of one partition takes, merged by time."""
+
+    partition: int
+    events: list[Event]
+    taken: list[int]  # how many of them each input queue gave
+
+
+@dataclass
+class Counts:
+    """What a batch adds to the metrics, once it is committed."""
+
+    taken: list[int] = field(default_factory=list)  # events from each input queue
+    rejections: Counter[str] = field(default_factory=Counter)  # by reason
+    rerouted: int = 0
+    unkeyed: int = 0
+    intervals: int = 0
+    outcomes: int = 0
+    duplicates: int = 0
+    expired_forecasts: int = 0
+    expired_labels: int = 0
+    judged: int = 0
+    misses: int = 0
+
+    def add(self, output: Output) -> None:
+        self.intervals += len(output.interval_structs)
+        self.outcomes += len(output.outcome_structs)
+        self.duplicates += output.duplicates
+        self.expired_forecasts += output.expired_forecasts
+        self.expired_labels += output.expired_labels
+        self.judged += output.judged
+        self.misses += output.misses
+
+
+@dataclass
+class Writes:
+    """All that one partition's transaction holds: the outputs, the changelog's records and the group's offsets."""
+
+    partition: int
+    now: int  # the wall clock for the engine, and the records' timestamp
+    counts: Counts = field(default_factory=Counts)
+    records: dict[TopicPartition, Outbox] = field(default_factory=dict)
+    offsets: dict[TopicPartition, OffsetAndMetadata] = field(default_factory=dict)
+    started: float = field(default_factory=time.monotonic)
+
+    def outbox(self, topic: str, partition: int) -> Outbox:
+        key = TopicPartition(topic, partition)
+        if key not in self.records:
+            self.records[key] = Outbox(self.now)
+        return self.records[key]

@@ -1,0 +1,38 @@
+"""What the agent receives: each partition's fetched forecasts and labels."""
+
+from aiokafka import TopicPartition
+
+from eci_stream.engine.decode import Decoder
+from eci_stream.engine.events import FORECAST, LABEL
+from eci_stream.engine.merge import merge
+from eci_stream.engine.policy import Limits
+from eci_stream.settings import Settings
+from eci_stream.stream.batch import Batch
+from eci_stream.stream.input_queue import InputQueue
+from eci_stream.stream.origins import Position
+from eci_stream.stream.progress import SOURCES
+
+
+class PartitionInput:
+    """One partition's labels, forecasts and rerouted events, in a queue each, fetched and not yet processed."""
+
+    def __init__(self, settings: Settings, number: int, limits: Limits, positions: dict[str, Position]) -> None:
+        self.number = number
+        topics, zone = settings.topics, settings.zone()
+        decoders = (Decoder(LABEL, limits, zone), Decoder(FORECAST, limits, zone), None)
+        share = max(settings.batch_events // 2, 1)
+        self.queues = [
+            InputQueue(TopicPartition(getattr(topics, source), number), positions[source], decoder, limits, share)
+            for source, decoder in zip(SOURCES, decoders, strict=True)
+        ]
+
+    @property
+    def positions(self) -> dict[str, Position]:
+        return {source: queue.position for source, queue in zip(SOURCES, self.queues, strict=True)}
+
+    def decode(self) -> Batch:
+        """Decode the records that still need it, and merge the events whose order is certain. They stay queued."""
+        usable = [count for queue in self.queues if (count := queue.usable()) is not None]
+        if len(usable) < len(self.queues) or not any(usable):
+            return Batch(self.number, [], [0] * len(self.queues))
+        return Batch(self.number, *merge([queue.events for queue in self.queues], usable))

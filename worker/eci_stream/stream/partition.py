@@ -1,0 +1,145 @@
+"""One partition of the table: run a batch through its engine, and say what the transaction must hold."""
+
+from collections.abc import Set
+from typing import Final
+
+from aiokafka import TopicPartition
+from aiokafka.structs import OffsetAndMetadata
+
+from eci_stream.engine.checkpoint import Checkpoint
+from eci_stream.engine.events import SCATTER, Event, series_of, upkeep_event
+from eci_stream.engine.expiry import SCANS_PER_WAIT
+from eci_stream.kafka.partitioning import home_partition
+from eci_stream.settings import Settings
+from eci_stream.stream.batch import Batch, Counts, Writes
+from eci_stream.stream.inputs import PartitionInput
+from eci_stream.stream.origins import Position, describe_source, encode_rejection, encode_reroute, is_misplaced
+from eci_stream.stream.progress import PROGRESS_KEY, Progress, offset_note
+
+_SLICE_EVENTS: Final = 1024
+_UPKEEP_MS: Final = 60_000
+_UPKEEP_SERIES: Final = 1000
+
+
+class PartitionState:
+    """The engine with one partition's series, what the changelog holds of them, and the input that follows.
+
+    After `process`, memory is ahead of Kafka. If those writes do not commit, the state must be thrown away.
+    """
+
+    def __init__(
+        self, settings: Settings, number: int, partitions: int, checkpoint: Checkpoint, positions: dict[str, Position]
+    ) -> None:
+        self.number = number
+        self.engine = checkpoint.engine
+        self.input = PartitionInput(settings, number, self.engine.policy.limits, positions)
+        self.changelog = TopicPartition(settings.topics.changelog, number)
+        self.changelog_end = 0  # the offset after this worker's last write
+        self._partitions = partitions
+        self._topics = settings.topics
+        self._checkpoint = checkpoint
+        self._upkeep_due = 0
+
+    def upkeep_is_due(self, now: int) -> bool:
+        return now >= self._upkeep_due and all(queue.caught_up for queue in self.input.queues)
+
+    def homes_elsewhere(self, batch: Batch) -> dict[str, int]:
+        """The home partition of each series in the batch that does not live here."""
+        known = self.engine.series
+        return {
+            name: home
+            for name in set(map(series_of, batch.events))
+            if name not in known and (home := home_partition(name, self._partitions)) != self.number
+        }
+
+    def process(self, batch: Batch, homes: dict[str, int], misplaced: Set[str], now: int) -> Writes | None:
+        """Take the batch off its queues and apply it. None if there is nothing to commit.
+
+        `homes` is from `homes_elsewhere`. `misplaced` names what any of this worker's partitions is about to reroute.
+        """
+        writes, before, queues = Writes(self.number, now, Counts(batch.taken)), self.input.positions, self.input.queues
+        for queue, count in zip(queues, batch.taken, strict=True):
+            for reason, record in queue.take(count):
+                self._reject(writes, reason, record)
+        events = self._reroute(writes, batch.events, homes)
+        if misplaced or batch.taken[-1] or any(queue.has_unkeyed for queue in queues):
+            events = self._newly_scattered(events, misplaced, now) + events
+
+        journaled: list[Event] = []
+        # In slices, so that a slice's objects are still in the processor's cache when they are encoded and freed.
+        for start in range(0, len(events), _SLICE_EVENTS):
+            journaled += self._apply(writes, events[start : start + _SLICE_EVENTS])
+        if upkeep := self._upkeep(now):
+            journaled += self._apply(writes, upkeep)
+        if not journaled and self.input.positions == before:
+            return None
+
+        entries, changes = self._checkpoint.record(journaled, now)
+        for sequence, entry in entries.items():
+            writes.outbox(self._topics.journal, self.number).add(b"%d" % sequence, entry)
+        for key, value in changes:
+            writes.outbox(*self.changelog).add(key, value)
+        self.add_progress(writes)
+        for queue in queues:
+            writes.counts.unkeyed += queue.unkeyed
+            queue.unkeyed = 0
+        return writes
+
+    def add_progress(self, writes: Writes) -> None:
+        """Store where the input queues are, both in the changelog and as the group's offsets."""
+        checkpoint = self._checkpoint
+        progress = Progress(self._partitions, self.input.positions, checkpoint.sequence, checkpoint.is_stored)
+        writes.outbox(*self.changelog).add(PROGRESS_KEY, progress.encode())
+        note = offset_note(self._partitions)
+        writes.offsets = {
+            queue.cursor.partition: OffsetAndMetadata(queue.position[0], note) for queue in self.input.queues
+        }
+
+    def _apply(self, writes: Writes, events: list[Event]) -> list[Event]:
+        """Returns the events that belong in the journal."""
+        output = self.engine.apply(events, writes.now, decoded=True)
+        writes.counts.add(output)
+        topics = self._topics
+        for topic, structs in ((topics.intervals, output.interval_structs), (topics.outcomes, output.outcome_structs)):
+            if structs:
+                writes.outbox(topic, self.number).add_json(structs)
+        for event, reason, message in output.refusals:
+            if event.origin is not None:
+                self._reject(writes, reason, encode_rejection(self._source_of(event), reason, message))
+        refused = set(map(id, output.unjournaled))
+        return [event for event in events if id(event) not in refused] if refused else events
+
+    def _reject(self, writes: Writes, reason: str, record: bytes) -> None:
+        writes.outbox(self._topics.rejected, self.number).add(reason.encode(), record)
+        writes.counts.rejections[reason] += 1
+
+    def _reroute(self, writes: Writes, events: list[Event], homes: dict[str, int]) -> list[Event]:
+        """Send other partitions' events to their homes, in merged order. Returns the rest."""
+        if not homes:
+            return events
+        for event in events:
+            if (name := event.series) in homes:
+                record = encode_reroute(event, self._source_of(event))
+                writes.outbox(self._topics.rerouted, homes[name]).add(name.encode(), record)
+                writes.counts.rerouted += 1
+        return [event for event in events if event.series not in homes]
+
+    def _newly_scattered(self, events: list[Event], misplaced: Set[str], now: int) -> list[Event]:
+        known = self.engine.series
+        names = dict.fromkeys(
+            event.series for event in events if event.series in misplaced or is_misplaced(event.origin)
+        )
+        return [upkeep_event(SCATTER, name, now) for name in names if name not in known or not known[name].scattered]
+
+    def _source_of(self, event: Event) -> dict[str, object]:
+        return describe_source(event.origin, self.input.queues[event.kind].cursor.partition)
+
+    def _upkeep(self, now: int) -> list[Event]:
+        if not self.upkeep_is_due(now):
+            return []
+        policy = self.engine.policy
+        events = self.engine.upkeep(now, _UPKEEP_SERIES)
+        if len(events) < _UPKEEP_SERIES:
+            shortest = min(policy.label_wait_ms, policy.idle_expiry_ms or policy.label_wait_ms)
+            self._upkeep_due = now + min(shortest // SCANS_PER_WAIT, _UPKEEP_MS)
+        return events

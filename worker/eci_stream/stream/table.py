@@ -1,0 +1,123 @@
+"""The Faust table of series, and the store behind it."""
+
+import asyncio
+import logging
+from collections import ChainMap
+from collections.abc import Callable, Iterable, MutableMapping
+from typing import Any, Final, NoReturn
+
+import faust
+from faust.stores import STORES
+from faust.stores.base import Store
+from faust.types import TP, EventT
+
+from eci_stream.engine.series import Series
+from eci_stream.kafka.transactions import Transactions
+from eci_stream.stream.batch import Batch, Writes
+from eci_stream.stream.clock import now_ms
+from eci_stream.stream.partition import PartitionState
+from eci_stream.stream.recovery import Recovery
+
+STORE_URL: Final = "eci://"
+STORES.aliases["eci"] = f"{__name__}:ChangelogStore"
+
+
+class ChangelogStore(Store[str, Series]):
+    """The state of each partition that this worker owns, and the transactional producer that writes its changelog.
+
+    It restores a partition itself, and writes the changelog in the transaction that holds a batch's outputs.
+    """
+
+    logger = logging.getLogger("faust.stores")
+    recovery: Recovery  # set once Kafka answers
+
+    def __post_init__(self) -> None:
+        self.partitions: dict[int, PartitionState] = {}
+        self.assigned: set[int] = set()
+        self._transactions: dict[int, Transactions] = {}
+
+    @property
+    def data(self) -> MutableMapping[str, Series]:  # type: ignore[override]
+        return ChainMap(*(state.engine.series for state in self.partitions.values()))
+
+    async def on_rebalance(
+        self, assigned: set[TP], revoked: set[TP], newly_assigned: set[TP], generation_id: int = 0
+    ) -> None:
+        self.assigned = {tp.partition for tp in assigned}
+        self.discard(self.partitions.keys() - self.assigned)
+
+    async def restore(self) -> None:
+        """Take the assigned partitions over from their last owners."""
+        await self.recovery.check_partition_count()
+        async with asyncio.TaskGroup() as group:
+            takeovers = [group.create_task(self._take_over(number)) for number in sorted(self.assigned)]
+        for takeover in takeovers:
+            takeover.result()  # a task group says nothing of a task that was cancelled
+
+    async def _take_over(self, number: int) -> None:
+        settings = self.recovery.settings
+        transactions = self._transactions[number] = Transactions(settings, f"{settings.group}-{number}")
+        self.partitions[number] = await self.recovery.take_over(number, transactions, self.partitions.pop(number, None))
+
+    async def commit(self, writes: Writes) -> None:
+        """Commit all, or raise and forget the partition, whose memory is then ahead of Kafka."""
+        state = self.partitions[writes.partition]
+        try:
+            ends = await self._transactions[state.number].commit(writes.records, writes.offsets)
+            state.changelog_end = ends[state.changelog]
+        except BaseException:
+            self.discard([state.number])
+            raise
+
+    def discard(self, numbers: Iterable[int]) -> None:
+        for number in numbers:
+            self.partitions.pop(number, None)
+
+    async def stop_writing(self) -> None:
+        """The state stays, in case its partitions come back."""
+        closing, self._transactions = self._transactions, {}
+        await asyncio.gather(*(transactions.close() for transactions in closing.values()))
+
+    def persisted_offset(self, tp: TP) -> None:
+        """Nothing is kept on disk."""
+
+    def reset_state(self) -> None:
+        """For `faust reset`, which deletes local files. There are none."""
+
+    def apply_changelog_batch(
+        self, batch: Iterable[EventT[Any]], to_key: Callable[[Any], str], to_value: Callable[[Any], Series]
+    ) -> NoReturn:
+        raise NotImplementedError("The changelog holds a journal and snapshots, which only `restore` can read.")
+
+    async def backup_partition(self, tp: TP | int, flush: bool = True, purge: bool = False, keep: int = 1) -> NoReturn:
+        raise NotImplementedError("The changelog is the only copy of this table; back that topic up.")
+
+    def restore_backup(self, tp: TP | int, latest: bool = True, backup_id: int = 0) -> NoReturn:
+        raise NotImplementedError("The changelog is the only copy of this table; restore that topic.")
+
+
+class SeriesTable(faust.Table[str, Series]):
+    """`table[name]` is that series: its calibrators, and its events that wait for their other half.
+
+    Only events change it, because the changelog records the events and not each new value.
+    """
+
+    logger = logging.getLogger("faust.tables")
+    data: ChangelogStore
+
+    def join_and_calibrate(self, batches: list[Batch]) -> list[Writes]:
+        """Apply each batch to its partition's series. Returns what must now be committed."""
+        states = [self.data.partitions[batch.partition] for batch in batches]
+        homes = [state.homes_elsewhere(batch) for state, batch in zip(states, batches, strict=True)]
+        misplaced = {name for names in homes for name in names}
+        return [
+            writes
+            for state, batch, elsewhere in zip(states, batches, homes, strict=True)
+            if (writes := state.process(batch, elsewhere, misplaced, now_ms()))
+        ]
+
+    def on_key_set(self, key: str, value: Series) -> NoReturn:
+        raise TypeError(f"Series {key!r} cannot be set: only forecasts and labels change this table.")
+
+    def on_key_del(self, key: str) -> NoReturn:
+        raise TypeError(f"Series {key!r} cannot be deleted: set idle_expiry_days to drop idle series.")
