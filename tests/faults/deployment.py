@@ -38,7 +38,8 @@ class TrappedWorker(Child):
         self.port = free_port()
         # PGAPPNAME shows in pg_stat_activity, which tells whose audit writer holds a transaction.
         environment = environment_for(settings, directory) | {"PGAPPNAME": directory.name, **variables}
-        command = [sys.executable, "-P", launcher.__file__, "worker", "--metrics-port", str(self.port), *args]
+        environment["ECI_METRICS_PORT"] = str(self.port)
+        command = [sys.executable, "-P", launcher.__file__, "worker", *args]
         super().__init__(directory.name, command, directory / "log", env=environment, cwd=directory)
 
     @property

@@ -4,11 +4,16 @@ A test sets a trap by writing "POINT ACTION" to the file `trap` in the working d
 renames the file to `sprung` and acts: "raise" raises an error, "cancel" raises CancelledError, "hang" blocks the event
 loop until `sprung` is removed, and any other action names a signal that it sends itself. The file `role` holds the role
 that the broker gave the worker in its group.
+
+Two points have actions of their own. At "delivering", where Faust queues the agent's input, "drop" loses it and
+"rebalance" holds it back until a rebalance is over. At "committing", "rebalance" starts one inside the transaction.
+With THROUGH_FAUST set, it runs the `faust` command instead.
 """
 
 import asyncio
 import os
 import signal
+import sys
 import time
 import weakref
 from pathlib import Path
@@ -18,6 +23,7 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.conn import AIOKafkaConnection
 from aiokafka.consumer.group_coordinator import CoordinatorGroupRebalance
 from aiokafka.protocol.transaction import EndTxnRequest
+from mode.utils.queues import FlowControlQueue
 
 COMMIT_POINTS = (
     "sending",  # the broker holds the batch's outputs, but not its state
@@ -36,9 +42,13 @@ def is_set(point):
     return Path(TRAP).exists() and Path(TRAP).read_text().split()[0] == point
 
 
+def spring():
+    return Path(TRAP).replace(SPRUNG).read_text().split()[1]
+
+
 def reach(point):
     if is_set(point):
-        _, action = Path(TRAP).replace(SPRUNG).read_text().split()
+        action = spring()
         if action == "raise":
             raise RuntimeError("A planted bug")
         if action == "cancel":
@@ -63,6 +73,29 @@ def wrap(owner, name):
 def set_traps():
     with_intervals = weakref.WeakSet()  # producers whose open transaction publishes an interval
     committing = weakref.WeakSet()
+    app = None
+
+    async def start_rebalance():
+        app.rejoin()
+        while not app.rebalancing:
+            await asyncio.sleep(0.05)
+
+    @wrap(FlowControlQueue, "put_nowait_enhanced")
+    def deliver(original, queue, value, **options):
+        nonlocal app
+        app = value.app
+
+        async def after_a_rebalance():
+            await start_rebalance()
+            while app.rebalancing:
+                await asyncio.sleep(0.05)
+            value.message.generation_id = app.consumer_generation_id  # past Faust's own check
+            original(queue, value, **options)
+
+        if not is_set("delivering"):
+            original(queue, value, **options)
+        elif spring() == "rebalance":
+            app.add_future(after_a_rebalance())
 
     @wrap(AIOKafkaProducer, "start")
     async def start(original, producer):
@@ -86,6 +119,9 @@ def set_traps():
         if producer not in with_intervals:
             return await original(producer)
         with_intervals.discard(producer)
+        if is_set("committing") and spring() == "rebalance":
+            await start_rebalance()
+            await asyncio.sleep(0.5)  # long enough for the revocation to overtake the commit, if it could
         reach("before-commit")
         committing.add(producer)
         try:
@@ -122,4 +158,10 @@ if __name__ == "__main__":
     set_traps()
     if seconds := os.environ.get("STALL_SECONDS"):
         mock.patch("eci_stream.stream.monitor._STALL_SECONDS", float(seconds)).start()
-    main(prog_name="eci")
+    if os.environ.get("THROUGH_FAUST"):
+        from faust.cli.faust import cli
+
+        sys.argv[1:1] = ["-A", "eci_stream.app"]
+        cli(prog_name="faust")
+    else:
+        main(prog_name="eci")

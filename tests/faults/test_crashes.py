@@ -84,6 +84,46 @@ def test_sigterm_inside_a_transaction_finishes_the_batch_and_exits_0(deployment)
     deployment.verify()
 
 
+def test_input_that_faust_drops_or_a_rebalance_overtakes_is_processed_once(deployment):
+    deployment.start(only_stream=True)
+    (worker,) = deployment.workers
+    for point, action in (("delivering", "drop"), ("delivering", "rebalance"), ("committing", "rebalance")):
+        readies = worker.log.count("Ready") + (action == "rebalance")
+        worker.set_trap(point, action)
+        deployment.wait_until(lambda readies=readies: worker.has_sprung and worker.log.count("Ready") >= readies)
+        deployment.settle()
+    deployment.verify()
+    assert aborted_intervals(deployment) == 0
+    assert worker.log.count("Restored partition") == deployment.settings.partitions  # no memory was thrown away
+
+
+def test_the_faust_command_through_kill_9_sigterm_and_a_refusal(deployment):
+    """Its audit writer is the only one, and it shares the group with `eci worker`."""
+    first = deployment.launch(THROUGH_FAUST="1")
+    deployment.wait_until(lambda: first.get("/readyz")[0] == 200)  # so it has made the topics
+    deployment.load.start()
+    deployment.catch_up()
+    first.set_trap("before-commit", "SIGKILL")
+    assert deployment.wait_for_exit(first) == -9
+
+    second = deployment.add_worker(THROUGH_FAUST="1")
+    deployment.settle()
+    deployment.forget(second)
+    second.set_trap("sending", "SIGTERM")
+    assert deployment.wait_for_exit(second) == 0 and second.has_sprung
+
+    deployment.add_worker(THROUGH_FAUST="1")
+    deployment.add_worker(*STREAM)
+    deployment.settle()
+    deployment.verify()
+    assert aborted_intervals(deployment) > 0
+
+    deployment.set_offsets({(deployment.topics.forecasts, number): 0 for number in range(3)})
+    refused = deployment.launch(THROUGH_FAUST="1")
+    assert deployment.wait_for_exit(refused) == 1
+    assert refused.log.splitlines()[-1].startswith("Error: Group") and "--resume-from state" in refused.log
+
+
 def test_memory_is_rolled_back_after_an_abort_or_a_cancelled_request(deployment):
     """aiokafka can leak the cancellation of one of its own tasks, which an asyncio task group passes over."""
     deployment.start(only_stream=True)

@@ -25,6 +25,13 @@ _COMMANDS: Final = {
 }
 
 
+def as_failure(error: EciError | OSError) -> click.ClickException:
+    """The error as click prints it, with its exit code."""
+    failure = click.ClickException(str(error))
+    failure.exit_code = 2 if isinstance(error, InputError) else 1
+    return failure
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
@@ -46,9 +53,7 @@ class _Commands(click.Group):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # else the last flush fails too
             ctx.exit(0)
         except (EciError, OSError) as error:
-            failure = click.ClickException(str(error))
-            failure.exit_code = 2 if isinstance(error, InputError) else 1
-            raise failure from error
+            raise as_failure(error) from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
