@@ -1,42 +1,191 @@
-"""The worker hooks into private parts of Faust and aiokafka. After an upgrade, these name the one that moved."""
+"""The worker hooks into private parts of Faust and aiokafka. After an upgrade, these name the one that changed."""
 
 import inspect
 import pkgutil
+from importlib import import_module
 from importlib.metadata import version
 
 import pytest
+from aiokafka.producer.message_accumulator import BatchBuilder
+from aiokafka.record.memory_records import MemoryRecords
+
+from eci_stream.kafka import raw
 
 DRIVER = "faust.transport.drivers.aiokafka"
-# Each class or module, and the names that its source must still use.
-HOOKS = {
-    "faust.app.base:App": "_new_transport _create_directories _on_partitions_revoked BootStrategy",
+# What we call or override. A "=" marks a parameter with a default.
+SIGNATURES = {
+    "faust.app.base:App": [
+        "__init__(id, *, monitor=, config_source=, loop=, beacon=, **options)",
+        "_new_transport()",
+        "_create_directories()",
+        "async _on_partitions_revoked(revoked)",
+    ],
+    "faust.worker:Worker": ["execute_from_commandline()", "__post_init__()"],
+    "faust.topics:Topic": ["get_topic_name()"],
+    "faust:Schema": ["loads_value(app, message, *, loads=, serializer=)"],
+    "faust.tables.table:Table": ["on_key_set(key, value)", "on_key_del(key)"],
+    "faust.stores.base:Store": [
+        "__post_init__()",
+        "async on_rebalance(assigned, revoked, newly_assigned, generation_id=)",
+        "persisted_offset(tp)",
+        "reset_state()",
+        "apply_changelog_batch(batch, to_key, to_value)",
+        "async backup_partition(tp, flush=, purge=, keep=)",
+        "restore_backup(tp, latest=, backup_id=)",
+    ],
+    "faust.tables.manager:TableManager": ["__init__(app, **kwargs)", "async on_start()", "async _update_channels()"],
+    "faust.tables.recovery:Recovery": [
+        "__init__(app, tables, **kwargs)",
+        "async on_rebalance(assigned, revoked, newly_assigned, generation_id=)",
+        "async _resume_streams(generation_id=)",
+    ],
+    "faust.types.tuples:ConsumerMessage": [
+        (
+            "__init__(topic, partition, offset, timestamp, timestamp_type, headers, key, value, checksum, "
+            "serialized_key_size=, serialized_value_size=, tp=, time_in=, time_out=, time_total=, generation_id=)"
+        )
+    ],
+    f"{DRIVER}:Transport": ["__init__(*args, **kwargs)"],
+    f"{DRIVER}:Consumer": [
+        "async generator getmany(timeout)",
+        "async perform_seek()",
+        "async verify_all_partitions_active()",
+        "_new_consumer_thread()",
+    ],
+    f"{DRIVER}:ConsumerRebalanceListener": ["async on_partitions_assigned(assigned)"],
+    f"{DRIVER}:AIOKafkaConsumerThread": [
+        "__init__(consumer, **kwargs)",
+        "_create_worker_consumer(transport)",
+        "_ensure_consumer()",
+        "async call_thread(fun, *args, **kwargs)",
+    ],
+    "aiokafka:AIOKafkaConsumer": ["async start()"],
+    "aiokafka.client:AIOKafkaClient": [
+        "async bootstrap()",
+        "set_topics(topics)",
+        "force_metadata_update()",
+        "async send(node_id, request, *, group=)",
+        "async close()",
+    ],
+    "aiokafka.conn": [
+        "collect_hosts(hosts, randomize=)",
+        (
+            "async create_conn(host, port, *, client_id=, request_timeout_ms=, ssl_context=, security_protocol=, "
+            "max_idle_ms=, on_close=, sasl_mechanism=, sasl_plain_username=, sasl_plain_password=, "
+            "sasl_kerberos_service_name=, sasl_kerberos_domain_name=, sasl_oauth_token_provider=)"
+        ),
+    ],
+    "aiokafka.consumer.group_coordinator:GroupCoordinator": [
+        "async fetch_committed_offsets(partitions)",
+        "request_rejoin()",
+        "check_errors()",
+    ],
+    "aiokafka.consumer.fetcher:FetchResult": [
+        "getall(max_records=)",
+        "has_more()",
+        "check_assignment(tp)",
+        "_update_position()",
+    ],
+    "aiokafka.consumer.fetcher:PartitionRecords": [
+        (
+            "__init__(tp, records, aborted_transactions, fetch_offset, key_deserializer, value_deserializer, "
+            "check_crcs, isolation_level)"
+        ),
+        "_consume_aborted_up_to(batch_offset)",
+    ],
+    "aiokafka.producer.message_accumulator:BatchBuilder": [
+        "__init__(batch_size, compression_type, *, is_transactional=, key_serializer=, value_serializer=)",
+        "append(*, timestamp, key, value, headers=)",
+        "record_count()",
+    ],
+    "aiokafka.protocol.fetch:FetchRequest": [
+        "__init__(max_wait_time, min_bytes, max_bytes, isolation_level, topics, rack_id=)"
+    ],
+    "aiokafka.protocol.offset:OffsetRequest": ["__init__(replica_id, isolation_level, topics)"],
+    "aiokafka.record.control_record:ControlRecord": ["parse(data)"],
+}
+# The attributes that we read or replace, which the source of each class or module must still use.
+ATTRIBUTES = {
+    "faust.app.base:App": "BootStrategy _app_tasks _extra_services",
+    "faust.app.base:BootStrategy": "enable_kafka_producer enable_web",
     "mode.services:Service": "_crash_reason",
-    "faust.tables.manager:TableManager": "_recovery _update_channels",
-    "faust.tables.recovery:Recovery": "on_rebalance _resume_streams",
-    "faust.transport.consumer:Consumer": "getmany perform_seek verify_all_partitions_active _active_partitions",
-    f"{DRIVER}:Consumer": "_new_consumer_thread RebalanceListener _thread",
-    f"{DRIVER}:ConsumerRebalanceListener": "on_partitions_assigned _thread",
-    f"{DRIVER}:AIOKafkaConsumerThread": "_create_worker_consumer _ensure_consumer _consumer call_thread",
+    "mode.utils.imports:FactoryMapping": "aliases",
+    "faust.tables.manager:TableManager": "_recovery",
+    "faust.transport.consumer:Consumer": "_active_partitions",
+    f"{DRIVER}:Transport": "Consumer",
+    f"{DRIVER}:Consumer": "RebalanceListener _thread",
+    f"{DRIVER}:ConsumerRebalanceListener": "_thread",
+    f"{DRIVER}:AIOKafkaConsumerThread": "_consumer",
     "aiokafka:AIOKafkaConsumer": "_coordinator _fetcher",
     "aiokafka:AIOKafkaProducer": "_sender _closed",
-    "aiokafka.consumer.group_coordinator:GroupCoordinator": (
-        "fetch_committed_offsets request_rejoin check_errors _pending_exception _coordination_task"
-    ),
+    "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
     "aiokafka.consumer.fetcher:Fetcher": "_records",
-    "aiokafka.consumer.fetcher:FetchResult": "getall _partition_records _update_position _topic_partition",
+    "aiokafka.consumer.fetcher:FetchResult": "_partition_records _topic_partition",
     "aiokafka.consumer.fetcher:PartitionRecords": (
-        "_records _records_iterator _check_crcs _isolation_level _consume_aborted_up_to _aborted_producers _tp"
+        "_records _records_iterator _check_crcs _isolation_level _aborted_producers _tp next_fetch_offset"
     ),
     "aiokafka.producer.message_accumulator:BatchBuilder": "_builder _relative_offset",
     "aiokafka.producer.sender": "BACKOFF_OVERRIDE sender_task",
 }
+SUBCLASSING_MODULES = ("app", "stream.faust_hooks", "stream.table", "kafka.raw")
+
+
+def signature(function, name=None):
+    """As it is written in SIGNATURES."""
+    parameters = [
+        one.replace(annotation=one.empty, default=one.empty if one.default is one.empty else ...)
+        for one in inspect.signature(function).parameters.values()
+        if one.name != "self"
+    ]
+    kind = "async " * inspect.iscoroutinefunction(function) + "async generator " * inspect.isasyncgenfunction(function)
+    return f"{kind}{name or function.__name__}{inspect.Signature(parameters)}".replace("=Ellipsis", "=")
+
+
+def name_in(text):
+    return text.partition("(")[0].split()[-1]
 
 
 def test_the_hooked_versions_are_installed():
     assert (version("faust-streaming"), version("aiokafka")) == ("0.15.3", "0.14.0")
 
 
-@pytest.mark.parametrize("owner", HOOKS)
-def test_each_hook_is_where_it_was(owner):
+@pytest.mark.parametrize("owner", SIGNATURES)
+def test_each_function_has_the_signature_that_we_rely_on(owner):
+    found = pkgutil.resolve_name(owner)
+    assert [signature(getattr(found, name_in(text))) for text in SIGNATURES[owner]] == SIGNATURES[owner]
+
+
+@pytest.mark.parametrize("owner", ATTRIBUTES)
+def test_each_attribute_is_where_it_was(owner):
     words = set(inspect.getsource(pkgutil.resolve_name(owner)).translate(str.maketrans(".(:,=[", "      ")).split())
-    assert [name for name in HOOKS[owner].split() if name not in words] == []
+    assert [name for name in ATTRIBUTES[owner].split() if name not in words] == []
+
+
+@pytest.mark.parametrize("module", SUBCLASSING_MODULES)
+def test_each_override_is_listed_and_takes_what_the_original_takes(module):
+    listed = {pkgutil.resolve_name(owner): texts for owner, texts in SIGNATURES.items()}
+    module = import_module(f"eci_stream.{module}")
+    overrides = [
+        (ours.__base__, name, method)
+        for _, ours in inspect.getmembers(module, inspect.isclass)
+        if ours.__module__ == module.__name__ and ours.__base__.__module__.startswith(("faust.", "aiokafka."))
+        for name, method in vars(ours).items()
+        if inspect.isfunction(method) and name != "__init__" and hasattr(ours.__base__, name)
+    ]
+    assert overrides
+    for base, name, method in overrides:
+        assert signature(method) in listed.get(base, ()), f"{base.__name__}.{name}"
+
+
+def test_the_stand_in_for_getall_takes_what_getall_takes():
+    assert signature(raw._Unpacker.__call__, "getall") in SIGNATURES["aiokafka.consumer.fetcher:FetchResult"]
+
+
+def test_the_compiled_record_classes_take_their_arguments_in_our_order():
+    """They have no signature to inspect."""
+    builder = BatchBuilder(1000, 0, is_transactional=1)._builder
+    builder.append(0, 1234, b"key", bytearray(b"value"), [])
+    records = MemoryRecords(bytes(builder.build()))
+    (record,) = records.next_batch()
+    assert (record.offset, record.timestamp, record.key, record.value) == (0, 1234, b"key", b"value")
+    assert not records.has_next()
