@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from tests.audit.filling import Filler, outcome
 from tests.web.browsing import chart, choices, drag, figure, painted, settled, visit
 from tests.web.samples import MARKUP, missing_every
-from tests.web.serving import Dashboard, closed
+from tests.web.serving import Dashboard, as_role, closed
 
 
 def test_the_list_is_searched_filtered_and_paged(page, dashboard):
@@ -252,3 +252,11 @@ def test_each_state_of_the_database_is_explained_and_left_by_itself(page, stack,
             expect(rows).to_be_visible()
         expect(alert).to_be_hidden()
     expect(alert).to_contain_text("The dashboard is not answering")
+
+
+def test_the_charts_are_drawn_in_a_zone_given_as_an_offset(page, sample_database):
+    with Dashboard(as_role(sample_database), ECI_TZ="+09:00") as dashboard:
+        visit(page, dashboard, series="bad-noon")
+        expect(page.locator("#context")).to_contain_text("times in +09:00")
+        assert {round(share * 24.4 - 0.7) for share in painted(page, "hours", "red")} == {0, *range(19, 24)}
+        assert len(painted(page, "band", "band")) > 1000
