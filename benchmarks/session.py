@@ -68,7 +68,7 @@ class Session:
 def plain_environment() -> dict[str, str]:
     """Without the user's ECI_* settings, and able to import the peers."""
     return {name: value for name, value in os.environ.items() if not name.startswith("ECI_")} | {
-        "PYTHONPATH": str(ROOT)
+        "PYTHONPATH": os.pathsep.join(filter(None, (os.environ.get("PYTHONPATH"), str(ROOT))))
     }
 
 
