@@ -1,6 +1,6 @@
 """Regenerates the five tables of the ECI paper, beside the figures printed there.
 
-Usage: python benchmarks/paper_tables.py [FOLDER]
+Usage: python benchmarks/paper_tables.py FOLDER
 
 FOLDER holds the paper's forecasts and expected.csv, which gives each cell's rate, window and printed figures.
 """
@@ -42,8 +42,9 @@ def measure(path: Path, calibration: Calibration, skip: int) -> tuple[float, flo
     """Coverage in percent after the first `skip` rows, and mean and median width over all rows, as in the paper."""
     forecast, actual = np.array([(row["forecast"], row["actual"]) for row in read(path)], dtype=float).T
     result = replay(forecast=forecast, actual=actual, calibration=calibration)
-    everywhere = result.score(rows=slice(None))
-    return 100 * result.score(rows=slice(skip, None)).coverage, everywhere.mean_width, everywhere.median_width
+    lower, upper = result.bounds()
+    widths = upper - lower  # The paper counts an unbounded interval as infinitely wide; `score` leaves it out.
+    return 100 * result.score(rows=slice(skip, None)).coverage, float(widths.mean()), float(np.median(widths))
 
 
 def table(folder: Path, cells: list[dict[str, str]]) -> Iterator[str]:
@@ -61,9 +62,7 @@ def table(folder: Path, cells: list[dict[str, str]]) -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument(
-        "folder", type=Path, nargs="?", default=Path(__file__).resolve().parents[2] / "shared/data/paper"
-    )
+    parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     if not (folder / "expected.csv").is_file():
         parser.error(f"{folder} holds no expected.csv. Name the folder with the paper's data.")

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from tests.audit.filling import Filler, outcome
 from tests.web.browsing import chart, choices, drag, figure, painted, settled, visit
 from tests.web.samples import MARKUP, missing_every
-from tests.web.serving import Dashboard, closed
+from tests.web.serving import Dashboard, as_role, closed
 
 
 def test_the_list_is_searched_filtered_and_paged(page, dashboard):
@@ -38,6 +38,11 @@ def test_a_name_stays_text_and_its_link_works(page, dashboard, name):
     assert (page.locator("#name").text_content(), choices(page)["series"]) == (name, name)
     assert page.title() == f"{name} · eci-stream"
     assert page.locator("main script, main img").count() == 0
+
+
+def test_the_overview_counts_what_a_mean_leaves_out(page, dashboard):
+    visit(page, dashboard, search="one-sided")
+    expect(page.locator("#rows tr")).to_contain_text("(100 unbounded)")
 
 
 def test_a_series_shows_its_figures_and_four_charts(page, dashboard):
@@ -247,3 +252,11 @@ def test_each_state_of_the_database_is_explained_and_left_by_itself(page, stack,
             expect(rows).to_be_visible()
         expect(alert).to_be_hidden()
     expect(alert).to_contain_text("The dashboard is not answering")
+
+
+def test_the_charts_are_drawn_in_a_zone_given_as_an_offset(page, sample_database):
+    with Dashboard(as_role(sample_database), ECI_TZ="+09:00") as dashboard:
+        visit(page, dashboard, series="bad-noon")
+        expect(page.locator("#context")).to_contain_text("times in +09:00")
+        assert {round(share * 24.4 - 0.7) for share in painted(page, "hours", "red")} == {0, *range(19, 24)}
+        assert len(painted(page, "band", "band")) > 1000
