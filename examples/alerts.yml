@@ -57,6 +57,12 @@ groups:
         annotations:
           summary: "Events are rejected as {{ $labels.reason }}. The view eci.rejected names the field and the fix."
 
+      - alert: EciFeedNeedsASetting
+        expr: sum by (job, reason) (increase(eci_feed_warnings_total[25h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Some intervals are wrong ({{ $labels.reason }}). The worker's log names the series and the fix."
+
       - alert: EciEventsExpiring
         expr: sum by (job, kind) (increase(eci_expired_events_total[1h])) > 0
         labels: {severity: info}

@@ -94,3 +94,11 @@ def test_an_absent_broker_is_named():
         brokers = f"127.0.0.1:{unused.getsockname()[1]}"
         with pytest.raises(EciError, match=f"Kafka at {brokers} does not answer"):
             Publisher(brokers=brokers)
+
+
+def test_epoch_seconds_are_refused_unless_the_series_counts_from_zero(publisher):
+    seconds = int(datetime.now(UTC).timestamp()) | 1
+    with pytest.raises(InputError, match="epoch seconds"):
+        publisher.forecast("a", seconds, 1.0)
+    publisher.forecast("a", 0, 1.0)
+    publisher.forecast("a", seconds, 1.0)

@@ -34,7 +34,10 @@ def shape_of_type(hint, path=""):
         return shape_of_type(arguments[0], f"{path}[]")
     if hint in JSON_TYPES:
         return {f"{path}: {JSON_TYPES[hint]}"}
-    return {entry for name, field in get_type_hints(hint).items() for entry in shape_of_type(field, f"{path}.{name}")}
+    shape = {entry for name, field in get_type_hints(hint).items() for entry in shape_of_type(field, f"{path}.{name}")}
+    if issubclass(hint, msgspec.Struct) and hint.__struct_config__.omit_defaults:  # None is left out, not written
+        shape -= {f"{path}.{field.name}: null" for field in msgspec.structs.fields(hint) if field.default is None}
+    return shape
 
 
 def shape_of_schema(node, root, path=""):

@@ -38,6 +38,8 @@ _MESSAGES: Final = {
     ),
 }
 
+REASONS: Final = tuple(_MESSAGES)
+
 
 class FeedWatch:
     """The evidence on one series. It is made when the series first does something unusual."""

@@ -11,6 +11,8 @@ from eci_stream.cli.options import config_option, json_option, kafka_options, se
 from eci_stream.cli.printable import printable
 from eci_stream.errors import InputError
 
+_SHOWN_QUANTILES = 5
+
 
 @click.command("tail")
 @click.argument("topic", type=click.Choice(["intervals", "outcomes", "rejected"]), default="intervals")
@@ -52,5 +54,11 @@ def _describe(event: dict[str, Any]) -> str:
         upper = "inf" if bounds["upper"] is None else f"{bounds['upper']:.7g}"
         missed = f" missed {bounds['missed']}" if bounds.get("missed") else ""
         parts.append(f"{bounds['level'] * 100:g}% [{lower}, {upper}]{missed}")
+    quantiles = [one for one in event.get("quantiles", ()) if one["value"] is not None]
+    if len(quantiles) > _SHOWN_QUANTILES:
+        quantiles = [
+            quantiles[round(place * (len(quantiles) - 1) / (_SHOWN_QUANTILES - 1))] for place in range(_SHOWN_QUANTILES)
+        ]
+    parts += [f"P{one['p'] * 100:g} {one['value']:.7g}" for one in quantiles]
     parts += [event[field] for field in ("status", "kind") if event.get(field) not in (None, "calibrated", "settled")]
     return "  ".join(parts)

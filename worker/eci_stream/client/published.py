@@ -4,7 +4,7 @@ The types are written out for users' type checkers. A test holds them equal to e
 """
 
 from pathlib import Path
-from typing import Literal, TypeAlias, TypedDict
+from typing import Literal, NotRequired, TypeAlias, TypedDict
 
 from eci_stream.client.subscription import Subscription
 from eci_stream.settings import load_settings
@@ -21,6 +21,11 @@ class _JudgedBounds(_Bounds):
     missed: Literal["below", "above"] | None
 
 
+class _Quantile(TypedDict):
+    p: float
+    value: float | None
+
+
 class _Published(TypedDict):
     v: Literal[1]
     series: str
@@ -34,6 +39,7 @@ class _Forecast(_Published):
     forecast: float
     method: str
     status: Literal["warming", "calibrated"]
+    quantiles: NotRequired[list[_Quantile]]
 
 
 class IntervalEvent(_Forecast):

@@ -3,16 +3,19 @@
 from datetime import datetime, tzinfo
 from numbers import Integral
 from pathlib import Path
+from time import time_ns
 from typing import Any, Self, SupportsFloat
 
 from eci_stream.client.connection import require_topics
 from eci_stream.client.sender import Sender
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.decode import Decoder
-from eci_stream.engine.events import FORECAST, LABEL
+from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.errors import InputError
-from eci_stream.instants import Time, TimeError, epoch_ms
+from eci_stream.instants import SECONDS_FROM, Time, TimeError, check_not_seconds, epoch_ms
 from eci_stream.settings import load_settings
+
+_NEAR_SECONDS = 366 * 86_400
 
 
 class Publisher:
@@ -34,6 +37,7 @@ class Publisher:
         limits = settings.policy().limits
         self._zone = settings.zone()
         self._decoders = {kind: Decoder(kind, limits) for kind in (FORECAST, LABEL)}
+        self._counting_from_zero: set[str] = set()
         self._sender = Sender(settings)
 
     def forecast(
@@ -86,7 +90,18 @@ class Publisher:
             event = self._decoders[kind].event(body, timestamp=0)
         except Refused as refusal:
             raise InputError(str(refusal)) from None
+        self._check_unit(event)
         self._sender.send(event)
+
+    def _check_unit(self, event: Event) -> None:
+        """Only the worker knows all of a series' times, so this refuses just seconds that would be about now."""
+        if event.time < SECONDS_FROM:
+            self._counting_from_zero.add(event.series)
+        elif abs(event.time - time_ns() // 10**9) < _NEAR_SECONDS:
+            try:
+                check_not_seconds(event.time, None, lambda: event.series in self._counting_from_zero)
+            except TimeError as error:
+                raise InputError(f'"time" {error}.') from None
 
 
 def _as_json(name: str, value: object, zone: tzinfo | None) -> Any:

@@ -9,6 +9,7 @@ from aiokafka.structs import OffsetAndMetadata
 
 from eci_stream.engine.events import Event
 from eci_stream.engine.output import Output
+from eci_stream.errors import FeedWarning
 from eci_stream.kafka.raw import Outbox
 
 
@@ -27,6 +28,7 @@ class Counts:
 
     taken: list[int] = field(default_factory=list)  # events from each input queue
     rejections: Counter[str] = field(default_factory=Counter)  # by reason
+    warnings: list[FeedWarning] = field(default_factory=list)
     rerouted: int = 0
     unkeyed: int = 0
     intervals: int = 0
@@ -38,6 +40,7 @@ class Counts:
     misses: int = 0
 
     def add(self, output: Output) -> None:
+        self.warnings += output.warnings
         self.intervals += len(output.interval_structs)
         self.outcomes += len(output.outcome_structs)
         self.duplicates += output.duplicates

@@ -3,12 +3,18 @@
 import json
 import logging
 import time
+from collections import Counter
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Final
 
+from eci_stream.errors import FeedWarning
 from eci_stream.settings import Settings
 
+log = logging.getLogger("eci_stream.feeds")
+
 _REPEAT_SECONDS: Final = 15
+_SERIES_PER_MINUTE: Final = 20
 
 
 class _Json(logging.Formatter):
@@ -41,6 +47,24 @@ class _NoRepeats(logging.Filter):
             return False
         self._said_at[place] = record.created
         return True
+
+
+class WarningLog:
+    """Warnings about feeds. A whole fleet may have one fault, so each reason names only so many series a minute."""
+
+    def __init__(self) -> None:
+        self._minute = 0.0
+        self._said: Counter[str] = Counter()
+
+    def write(self, warnings: Iterable[FeedWarning]) -> None:
+        for warning in warnings:
+            if (minute := time.monotonic() // 60) != self._minute:
+                self._minute, self._said = minute, Counter()
+            self._said[warning.reason] += 1
+            if self._said[warning.reason] <= _SERIES_PER_MINUTE:
+                log.warning("%s", warning)
+            elif self._said[warning.reason] == _SERIES_PER_MINUTE + 1:
+                log.warning("More series have that fault (%s); eci_feed_warnings_total counts them.", warning.reason)
 
 
 def configure_logging(settings: Settings) -> None:

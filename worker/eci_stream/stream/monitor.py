@@ -9,6 +9,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from eci_stream.audit.status import AuditStatus
+from eci_stream.calibration.feed_watch import REASONS
+from eci_stream.stream.logs import WarningLog
 
 if TYPE_CHECKING:
     from eci_stream.stream.batch import Counts
@@ -44,6 +46,9 @@ class Monitor(Collector):
         expired = counter("expired_events", "Events whose other half never came.", "kind")
         self._expired_forecasts, self._expired_labels = expired.labels("forecast"), expired.labels("label")
         self._rejected = counter("rejected_events", "Events sent to the rejected topic.", "reason")
+        warnings = counter("feed_warnings", "Series found to need a setting; each is counted once a day.", "reason")
+        self._warnings = {reason: warnings.labels(reason) for reason in REASONS}  # from 0, so that the first one shows
+        self._warning_log = WarningLog()
         self._duplicates = counter("duplicate_events", "Events seen before, and ignored.")
         self._rerouted = counter("rerouted_events", "Events that arrived on another partition than their series'.")
         self._unkeyed = counter("unkeyed_records", "Input records with no key.")
@@ -57,9 +62,11 @@ class Monitor(Collector):
 
     def count(self, counts: "Counts", seconds: float) -> None:
         self._batch_seconds.observe(seconds)
+        self._warning_log.write(counts.warnings)
         amounts = [
             *zip(self._events, counts.taken, strict=True),
             *((self._rejected.labels(reason), count) for reason, count in counts.rejections.items()),
+            *((self._warnings[warning.reason], 1) for warning in counts.warnings),
             (self._rerouted, counts.rerouted),
             (self._unkeyed, counts.unkeyed),
             (self._intervals, counts.intervals),
