@@ -4,8 +4,9 @@ import math
 
 import pytest
 
+from eci_stream import Calibration, Calibrator
 from tests.released.continuation import continue_calibrator
-from tests.released.installation import read_json
+from tests.released.installation import RELEASE, read_json
 
 RELEASED = read_json("calibrators_continued.json.xz")
 
@@ -28,3 +29,15 @@ def test_a_paper_method_goes_on_bit_for_bit():
 
 def test_the_released_eci_auto_goes_on_bit_for_bit():
     assert continue_calibrator("eci-auto", RELEASED["steps"]) == RELEASED["results"]["eci-auto"]
+
+
+def test_reconfiguring_moves_it_to_the_new_revision_with_nothing_lost():
+    calibrator = Calibrator.load((RELEASE / "calibrator_eci-auto.json").read_bytes())
+    calibrator.reconfigure(Calibration(levels=calibrator.calibration.levels, quantiles=[0.5]))
+    for (call, *arguments), released in zip(RELEASED["steps"], RELEASED["results"]["eci-auto"], strict=True):
+        result = getattr(calibrator, call)(*arguments)
+        if call == "learn":
+            assert result is True
+        else:
+            assert (result.status, result.labels_seen) == ("calibrated", released[1])
+            assert result.lower[0] <= result.quantiles[0.5] <= result.upper[0]

@@ -8,7 +8,7 @@ import pytest
 from tests.released.comparing import differences
 from tests.released.continuation import continued_installation, run_program
 from tests.released.history import AUTO_SERIES, PAPER_SERIES
-from tests.released.installation import read_json
+from tests.released.installation import RELEASE, read_json
 from tests.support.commands import eci
 
 # What no change of a method's arithmetic may touch.
@@ -19,6 +19,14 @@ _JOINED += ("observed_at", "issued_after_label", "superseded")
 @pytest.fixture(scope="module")
 def continued(stack):
     with continued_installation(stack) as result:
+        yield result
+
+
+@pytest.fixture(scope="module")
+def pinned(stack, tmp_path_factory):
+    config = tmp_path_factory.mktemp("pinned") / "eci.toml"
+    config.write_text((RELEASE / "eci.toml").read_text().replace('method = "eci-auto"', 'method = "eci-auto-1"'))
+    with continued_installation(stack, ECI_CONFIG=str(config)) as result:
         yield result
 
 
@@ -43,9 +51,24 @@ def test_a_paper_method_goes_on_bit_for_bit(continued, released, series):
 
 
 @pytest.mark.parametrize("series", AUTO_SERIES)
-def test_the_released_eci_auto_goes_on_bit_for_bit(continued, released, series):
-    """Once `eci-auto` names other arithmetic, this takes a `continued_installation` whose settings pin the old."""
-    assert_bit_for_bit(continued, released, series)
+def test_the_released_eci_auto_goes_on_bit_for_bit_where_it_is_pinned(pinned, released, series):
+    intervals = of_series(pinned.new, series)["intervals"]
+    assert {interval["method"] for interval in intervals} == {"eci-auto-1"}
+    renamed = json.loads(json.dumps(pinned.new).replace('"eci-auto-1"', '"eci-auto"'))
+    assert_bit_for_bit(pinned._replace(new=renamed), released, series)
+
+
+@pytest.mark.parametrize("series", AUTO_SERIES)
+def test_otherwise_it_moves_to_the_new_revision_with_intervals_of_about_the_same_size(continued, released, series):
+    def widths(published):
+        return [
+            e["intervals"][0]["upper"] - e["intervals"][0]["lower"] for e in of_series(published, series)["intervals"]
+        ]
+
+    assert {interval["method"] for interval in of_series(continued.new, series)["intervals"]} == {"eci-auto"}
+    assert widths(continued.new) != widths(released)
+    if "rolling" not in series:  # whose long leads were too narrow
+        assert sum(widths(continued.new)) == pytest.approx(sum(widths(released)), rel=0.3)
 
 
 @pytest.mark.parametrize("series", AUTO_SERIES + PAPER_SERIES)
@@ -95,7 +118,9 @@ def test_the_same_events_are_rejected(continued, released):
     assert sorted(stored) == causes(continued.after["rejected"])
 
 
-def test_verify_passes_across_the_join(continued):
+@pytest.mark.parametrize("which", ["continued", "pinned"])
+def test_verify_passes_across_the_join(request, which):
+    continued = request.getfixturevalue(which)
     verdict = json.loads(eci("verify", "--json", env=continued.installation.env).stdout)
     assert verdict["ok"] and verdict["removed_outcomes"]
     assert verdict["rows"] >= len(continued.after["rows"])
