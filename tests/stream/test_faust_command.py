@@ -14,6 +14,10 @@ from psycopg.conninfo import conninfo_to_dict
 from eci_stream.local.environment import environment_for
 from eci_stream.local.ports import free_port
 from eci_stream.local.process import Child
+from eci_stream.settings import Settings
+from eci_stream.stream.app import build_app
+from eci_stream.stream.monitor import Monitor
+from eci_stream.stream.table import ChangelogStore
 from tests.stream.running import forecast, get, label, query, wait_for
 from tests.support.topics import send
 
@@ -83,6 +87,13 @@ def test_bad_input_gets_one_line_and_exit_code_2(faust, args, variables, message
     result = faust(*args, **variables)
     assert result.returncode == 2
     assert result.stderr.startswith(f"Error: {message}") and len(result.stderr.splitlines()) == 1
+
+
+def test_neither_faust_s_own_variables_nor_an_odd_host_break_the_app(monkeypatch):
+    monkeypatch.setenv("APP_STORE", "memory://")
+    app = build_app(Settings(brokers="[::1]:9092,::1:9092"), Monitor(streaming=True, audit=None))
+    assert isinstance(app.tables["series"].data, ChangelogStore)
+    assert [url.port for url in app.conf.broker] == [9092, 9092]
 
 
 def test_an_agent_added_to_our_app_is_refused_and_not_silently_left_out(faust, directory):

@@ -16,7 +16,7 @@ from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
 from eci_stream.stream.pipeline import Pipeline
 from eci_stream.stream.recovery import Recovery, ResumeFrom
-from eci_stream.stream.table import SeriesTable
+from eci_stream.stream.table import STORE_URL, SeriesTable
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +30,7 @@ def build_app(settings: Settings, monitor: Monitor) -> TransactionalApp:
     topics = settings.topics
     table = app.Table(
         "series",
+        store=STORE_URL,  # here too, because a variable of Faust's can replace the app's default
         changelog_topic=app.topic(topics.changelog, acks=False),
         help="Each series' calibrators and waiting events.",
     )

@@ -7,6 +7,7 @@ its own versions lose or repeat events (docs/architecture.md), and cost over twe
 import asyncio
 from collections.abc import AsyncIterator, Iterable
 from typing import Any, Final
+from urllib.parse import quote
 
 import faust
 from aiokafka import AIOKafkaConsumer, TopicPartition
@@ -143,7 +144,7 @@ class TransactionalApp(faust.App):
         self.settings = settings
         super().__init__(
             settings.group,
-            broker=[f"kafka://{broker}" for broker in settings.broker_list],
+            broker=list(map(_banner_url, settings.broker_list)),
             store=STORE_URL,
             Table=SeriesTable,
             TableManager=_Tables,
@@ -207,6 +208,12 @@ class TransactionalApp(faust.App):
         consumer: Any = self.consumer
         membership: _Membership = consumer._thread
         return membership
+
+
+def _banner_url(broker: str) -> str:
+    """Faust parses it, but only shows it: our clients connect by the settings."""
+    host, _, port = broker.rpartition(":")
+    return f"kafka://{quote(host, safe='')}:{port}"
 
 
 def _ours(app: Any) -> TransactionalApp:

@@ -18,7 +18,7 @@ from eci_stream.stream.clock import now_ms
 from eci_stream.stream.partition import PartitionState
 from eci_stream.stream.recovery import Recovery
 
-STORE_URL: Final = "eci://"
+STORE_URL: Final = "eci://changelog"  # Faust takes a URL that is only a scheme for none
 STORES.aliases["eci"] = f"{__name__}:ChangelogStore"
 
 
