@@ -4,6 +4,7 @@ import math
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -16,18 +17,23 @@ from hypothesis import strategies as st
 
 from eci_stream import Calibration, InputError, replay
 from eci_stream.backtest import direct
+from eci_stream.calibration.columns import ISSUE, ISSUED_AT, OP
+from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.registry import BUILT_IN
 from eci_stream.engine.times import EARLIEST, LATEST
+from eci_stream.instants import SECONDS_FROM, SECONDS_UNTIL
 from tests.support.commands import eci
 
 ROOT = Path(__file__).parents[2]
 HOUR = 3_600_000
+START = 1_767_225_600_000
 OGD = Calibration("ogd", rate=1)
 
 
 def assert_same(first, second):
-    for name in ("lower", "upper", "calibrated", "labels_seen", "actual"):
+    for name in ("lower", "upper", "calibrated", "labels_seen", "actual", "final_actual"):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)
+    np.testing.assert_equal(first.quantiles, second.quantiles)
 
 
 def through_the_engine(columns, calibration):
@@ -42,11 +48,38 @@ def goes_directly(columns, calibration):
     return run.called
 
 
-def history(seed, rows, gaps):
+def everything_of(run, columns, calibration):
+    """The result, or the error; the warnings; and the issued_at that the method got, which not every method uses."""
+    issued, run_steps = [], Kernel.run
+
+    def spy(kernel, states, tickets, steps):
+        issued.extend(steps[steps[:, OP] == ISSUE, ISSUED_AT])
+        return run_steps(kernel, states, tickets, steps)
+
+    with warnings.catch_warnings(record=True) as caught, mock.patch.object(Kernel, "run", spy):
+        warnings.simplefilter("always")
+        try:
+            result = run(columns, calibration)
+        except InputError as error:
+            return None, str(error)
+    # The shortcut first tries a few rows on the engine.
+    own = issued[len(issued) - np.count_nonzero(~np.isnan(columns["forecast"])) :]
+    return result, ([str(warning.message) for warning in caught], own)
+
+
+def assert_both_routes_agree(columns, calibration):
+    result, seen = everything_of(replay, columns, calibration)
+    expected, expected_seen = everything_of(through_the_engine, columns, calibration)
+    assert seen == expected_seen
+    if expected is not None:
+        assert_same(result, expected)
+
+
+def history(seed, rows, gaps, start=START):
     random = np.random.default_rng(seed)
     forecast = 10 + random.random(rows)
     columns = {
-        "time": random.choice([HOUR, HOUR, 5 * HOUR, 400 * HOUR], rows).cumsum(),
+        "time": start + random.choice([HOUR, HOUR, 5 * HOUR, 400 * HOUR], rows).cumsum(),
         "forecast": forecast,
         "actual": forecast + 5 * random.standard_normal(rows),
     }
@@ -65,25 +98,62 @@ def test_the_direct_route_equals_the_engine_for_every_method(method):
     assert_same(replay(columns, calibration), through_the_engine(columns, calibration))
 
 
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=400, derandomize=True, deadline=None, database=None)
 @given(
     seed=st.integers(0, 1000),
     rows=st.integers(0, 200),
     gaps=st.sampled_from([0, 0.2, 0.95]),
     lead=st.sampled_from([None, -2, 0, 1, 30, 2000]),
-    lag=st.sampled_from([None, -3, 0, 30, 2000]),
+    lag=st.sampled_from([None, None, -3, 0, 30, 300, 2000]),
     daily=st.booleans(),
     log=st.booleans(),
+    method=st.sampled_from(["eci", "eci-auto"]),
+    wait=st.sampled_from([0, 0, 1e-9, 1, 5, 24, 500]),
+    by_lead=st.booleans(),
+    horizon=st.sampled_from([{}, {}, {"horizon": None}, {"horizon": 1}]),
 )
-def test_the_direct_route_equals_the_engine_on_any_schedule(seed, rows, gaps, lead, lag, daily, log):
-    columns = history(seed, rows, gaps)
+def test_the_direct_route_equals_the_engine_on_any_schedule(
+    seed, rows, gaps, lead, lag, daily, log, method, wait, by_lead, horizon
+):
+    columns = history(seed, rows, gaps) | {name: [value] * rows for name, value in horizon.items()}
     clock = columns["time"] // (24 * HOUR) * (24 * HOUR) if daily else columns["time"]
     if lead is not None:
         columns["issued_at"] = clock - lead * HOUR
     if lag is not None:
         columns["observed_at"] = clock + lag * HOUR
-    calibration = Calibration("eci", window=10, log=log)
-    assert_same(replay(columns, calibration), through_the_engine(columns, calibration))
+    own = {"window": 10} if method == "eci" else {}
+    calibration = Calibration(method, log=log, correction_wait_hours=wait, lead_horizons=by_lead, **own)
+    assert_both_routes_agree(columns, calibration)
+
+
+@pytest.mark.parametrize("settings", [{"correction_wait_hours": 7}, {"lead_horizons": True}, {}])
+@pytest.mark.parametrize("start", [0, START])
+def test_the_usual_settings_keep_the_direct_route(settings, start):
+    columns = history(0, 5000, gaps=0.05)
+    columns["time"] += start - columns["time"][0]
+    assert goes_directly(columns, OGD.override(**settings))
+    assert_both_routes_agree(columns, OGD.override(**settings))
+
+
+NEAR_SECONDS = [0, 1, SECONDS_FROM - 1, SECONDS_FROM, 400 * HOUR, 400 * HOUR + 1, 500 * HOUR, SECONDS_UNTIL - 1]
+ANY_SIZE = st.sampled_from([*NEAR_SECONDS, SECONDS_UNTIL, 2000 * HOUR, 400_000 * HOUR, START, START + HOUR])
+
+
+@settings(max_examples=500, derandomize=True, deadline=None, database=None)
+@given(
+    seed=st.integers(0, 1000),
+    times=st.sets(ANY_SIZE, min_size=3, max_size=8),
+    sides=st.dictionaries(st.sampled_from(["issued_at", "observed_at"]), st.lists(ANY_SIZE, min_size=8, max_size=8)),
+)
+def test_the_direct_route_tells_epoch_seconds_as_the_engine_does(seed, times, sides):
+    columns = history(seed, len(times), gaps=0.3) | {"time": sorted(times)}
+    assert_both_routes_agree(columns | {name: sorted(side[: len(times)]) for name, side in sides.items()}, OGD)
+
+
+def test_epoch_seconds_are_refused_between_rows_that_pass():
+    time = [400 * HOUR, 400 * HOUR + 3600, 401 * HOUR]
+    with pytest.raises(InputError, match=r"Row 1, forecast: .* epoch seconds"):
+        replay(time=time, forecast=[1, 2, 3], actual=[1, 2, 3], calibration=OGD)
 
 
 ODD_NUMBERS = [math.nan, math.inf, -math.inf, 1e30, 1.1e30, -1.1e30, 0, -1]
@@ -113,14 +183,7 @@ def test_the_direct_route_refuses_what_the_engine_does(seed, names, given_too, o
     for column, row, number in odd:
         name = ("forecast", "actual", "forecast_lower", "forecast_upper")[column]
         columns.setdefault(name, np.full(12, np.nan))[row] = number
-    calibration = Calibration("eci", window=3, log=log, band=band)
-    try:
-        expected = through_the_engine(columns, calibration)
-    except InputError as error:
-        with pytest.raises(InputError, match=f"^{re.escape(str(error))}$"):
-            replay(columns, calibration)
-    else:
-        assert_same(replay(columns, calibration), expected)
+    assert_both_routes_agree(columns, Calibration("eci", window=3, log=log, band=band))
 
 
 @pytest.mark.parametrize("time", [[0, 1], [1, 0]])

@@ -34,6 +34,13 @@ def judge(lower: _Floats, upper: _Floats, actual: _Floats, level: _Floats | floa
     return Judgement(excess > 0, width, np.where(has_lower & has_upper, width + excess * (2 / alpha), of_one_bound))
 
 
+def pinball_loss(quantile: _Floats, actual: _Floats, p: _Floats | float) -> _Floats:
+    """The loss of each quantile at probability `p`. NaN where the quantile or the actual is."""
+    error = actual - quantile.clip(-_FARTHEST, _FARTHEST)
+    loss: _Floats = np.maximum(p * error, (p - 1) * error)
+    return loss
+
+
 def mean_of(figures: _Floats) -> float | None:
     """Of the intervals that have the figure; None if none has."""
     present = figures[~np.isnan(figures)]

@@ -78,7 +78,7 @@ def compare(
     for done, entry in enumerate(policies):
         progress(done)
         joined = run_events(events, entry)
-        backtests.append(backtest_of(entry.default, joined.results, joined.actual))
+        backtests.append(backtest_of(entry.default, joined.results, joined.actual, joined.final_actual))
 
     labelled = ~np.isnan(joined.actual)
     if not labelled.any():
@@ -98,7 +98,9 @@ def compare(
             progress(len(contestants) + index)
             for rate in method_named(contestant.method).rates(typical_error):
                 entry = _policy_for(replace(contestant, rate=rate), policy, shape)
-                rival = backtest_of(entry.default, run_events(events, entry).results, joined.actual)
+                rival = backtest_of(
+                    entry.default, run_events(events, entry).results, joined.actual, joined.final_actual
+                )
                 if _overall_rank(rival, scored) < _overall_rank(backtests[index], scored):
                     backtests[index] = rival
     return Comparison(joined.forecasts, backtests, scored, includes_warming, joined.refusals)

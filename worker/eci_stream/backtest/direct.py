@@ -17,6 +17,7 @@ from eci_stream.calibration.columns import (
     NO_TICKET,
     OP,
     PREVIOUS_ROW,
+    STATE_ROW,
     STEP_SIZE,
     TICKET_ROW,
     TIME,
@@ -24,8 +25,10 @@ from eci_stream.calibration.columns import (
 )
 from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.kernel import Kernel
-from eci_stream.calibration.spec import Calibration
+from eci_stream.calibration.leads import LEAD_EDGES_MS, LEAD_NAMES
+from eci_stream.engine.policy import Policy
 from eci_stream.engine.times import LATEST
+from eci_stream.instants import SECONDS_FROM, SECONDS_UNTIL, is_real_date
 
 Rows = NDArray[np.intp]
 # Steps are laid out a few at a time, so that they stay in the processor's cache.
@@ -36,27 +39,37 @@ class Schedule(NamedTuple):
     """The order of one series' steps."""
 
     forecasts: Rows  # the rows that have a forecast
-    learned: Rows  # which of those forecasts have a label to learn
-    issued_before: Rows  # for each such label, how many forecasts come before it
+    issued_at: Times  # of those forecasts, as the join would see it
+    learned: Rows  # which of them have a label to learn
+    issued_before: Rows  # for each such label, how many forecasts come before it is learned
 
 
-def schedule_of(columns: InputColumns, calibration: Calibration) -> Schedule | None:
-    """None if any join rule but the plain one might apply."""
+def schedule_of(columns: InputColumns, kernel: Kernel, policy: Policy) -> Schedule | None:
+    """None if any join rule but the plain one might apply, or the join might warn of the feed."""
     if not _is_one_ordered_series(columns):
         return None
+    time, labelled = columns.time, ~np.isnan(columns.actual)
     forecasts = np.flatnonzero(~np.isnan(columns.forecast))
-    labelled = ~np.isnan(columns.actual)
-    learned = np.flatnonzero((columns.actual > 0 if calibration.log else labelled)[forecasts])
-    if columns.issued_at is None and columns.observed_at is None:
-        return Schedule(forecasts, learned, learned + 1)
-    issued_before = _issued_before(columns, forecasts, labelled, forecasts[learned])
-    return None if issued_before is None else Schedule(forecasts, learned, issued_before)
+    observed_at = time
+    if columns.observed_at is not None:
+        observed_at = np.where(columns.observed_at == NO_TIME, time, columns.observed_at)
+        if not _never_fall(observed_at[labelled]) or (observed_at - time > policy.wait_ms)[labelled].any():
+            return None
+    issued_at = _issued_at(columns, forecasts, labelled, observed_at[labelled])
+    if issued_at is None or _may_be_seconds(time, forecasts, issued_at, observed_at):
+        return None
+    learned = np.flatnonzero((columns.actual > 0 if kernel.calibration.log else labelled)[forecasts])
+    if columns.issued_at is None and columns.observed_at is None and not kernel.correction_wait_ms:
+        return Schedule(forecasts, issued_at, learned, learned + 1)
+    due = observed_at[forecasts[learned]] + kernel.correction_wait_ms
+    return Schedule(forecasts, issued_at, learned, np.searchsorted(issued_at, due, side="left"))
 
 
 def extreme_rows(columns: InputColumns) -> list[int]:
     """The rows with the least and the greatest of each number and time, and one with half a band, if any has.
 
-    The engine's checks are all ranges, so if it accepts these rows of a scheduled series, it accepts every row.
+    Those of the engine's checks that `schedule_of` leaves to it are all ranges, so if it accepts these rows of a
+    scheduled series, it accepts every row.
     """
     forecasts, labels = (np.flatnonzero(~np.isnan(column)) for column in (columns.forecast, columns.actual))
     measures = [(forecasts, columns.forecast), (labels, columns.actual)]
@@ -73,9 +86,9 @@ def extreme_rows(columns: InputColumns) -> list[int]:
     return sorted(extremes)
 
 
-def run(columns: InputColumns, calibration: Calibration, schedule: Schedule) -> Floats:
+def run(columns: InputColumns, kernel: Kernel, schedule: Schedule) -> Floats:
     """The kernel's result for each row."""
-    results = _run(Kernel(calibration), columns, *schedule)
+    results = _run(kernel, columns, schedule)
     if len(results) == len(columns.time):
         return results
     by_row = np.full((len(columns.time), results.shape[1]), np.nan)
@@ -92,27 +105,49 @@ def _never_fall(times: Times) -> bool:
     return not len(times) or bool(times[0] != NO_TIME and (times[1:] >= times[:-1]).all())
 
 
-def _issued_before(
-    columns: InputColumns, forecasts: Rows, labelled: NDArray[np.bool_], learned_rows: Rows
-) -> Rows | None:
-    """How many forecasts come before each learned label, or None if events overtake each other."""
-    observed_at = columns.time if columns.observed_at is None else columns.observed_at
-    observed_at = np.where(observed_at == NO_TIME, columns.time, observed_at)
-    arrivals = observed_at[labelled]
-    if not _never_fall(arrivals):
-        return None
+def _issued_at(columns: InputColumns, forecasts: Rows, labelled: NDArray[np.bool_], arrivals: Times) -> Times | None:
+    """When each forecast is issued, or None if events overtake each other. `arrivals` are those of the labels."""
+    labels_before: Rows = (np.cumsum(labelled) - labelled)[forecasts]
     # When the first label of each forecast's time, or of a later one, arrives.
-    deadlines = np.append(arrivals, LATEST + 1)[(np.cumsum(labelled) - labelled)[forecasts]]
-    # With no issued_at, a forecast comes just after the last label before its deadline.
-    issued_at = deadlines - 1 if columns.issued_at is None else columns.issued_at[forecasts]
-    if not (_never_fall(issued_at) and (issued_at < deadlines).all()):
+    deadlines = np.append(arrivals, LATEST + 1)[labels_before]
+    if columns.issued_at is not None:
+        issued_at = columns.issued_at[forecasts]
+    else:
+        # The rule of files/schedule.py: with the last label before the deadline, or else just before its own time.
+        if columns.observed_at is not None:
+            labels_before = np.searchsorted(arrivals, deadlines, side="left")
+        issued_at = np.append(0, arrivals)[labels_before]
+        first = slice(np.searchsorted(labels_before, 1))
+        issued_at[first] = np.minimum(columns.time[forecasts[first]], deadlines[first]) - 1
+    return issued_at if _never_fall(issued_at) and (issued_at < deadlines).all() else None
+
+
+def _may_be_seconds(time: Times, forecasts: Rows, issued_at: Times, observed_at: Times) -> bool:
+    """The engine's rule on epoch seconds is no range: it goes by each number, and by the series' earlier times."""
+
+    def looks_so(times: Times) -> NDArray[np.bool_]:
+        return (times >= SECONDS_FROM) & (times < SECONDS_UNTIL)
+
+    counts_from_zero = len(forecasts) > 0 and time[forecasts[0]] < SECONDS_FROM
+    if time[0] < SECONDS_UNTIL and not counts_from_zero and looks_so(time).any():
+        return True
+    suspects = (time[forecasts[looks_so(issued_at)]], time[looks_so(observed_at)])
+    return any(len(times) > 0 and is_real_date(times[-1]) for times in suspects)
+
+
+def _calibrators(kernel: Kernel, columns: InputColumns, schedule: Schedule) -> Rows | None:
+    """The state row of each forecast, if they do not all share one."""
+    if not kernel.calibration.lead_horizons or (columns.horizon is not None and columns.horizon[0] is not None):
         return None
-    return np.searchsorted(issued_at, observed_at[learned_rows], side="left")
+    return np.searchsorted(LEAD_EDGES_MS, columns.time[schedule.forecasts] - schedule.issued_at, side="left")
 
 
-def _run(kernel: Kernel, columns: InputColumns, forecasts: Rows, learned: Rows, issued_before: Rows) -> Floats:
+def _run(kernel: Kernel, columns: InputColumns, schedule: Schedule) -> Floats:
+    forecasts, issued_at, learned, issued_before = schedule
+    calibrators = _calibrators(kernel, columns, schedule)
     most_waiting = int((issued_before - learned).max(initial=1))
-    state, tickets = np.zeros((1, kernel.state_size)), np.zeros((most_waiting, kernel.ticket_size))
+    states = np.zeros((1 if calibrators is None else len(LEAD_NAMES), kernel.state_size))
+    tickets = np.zeros((most_waiting, kernel.ticket_size))
     results = np.empty((len(forecasts), kernel.result_size))
     for start in range(0, len(forecasts), _CHUNK):
         rows = forecasts[start : start + _CHUNK]
@@ -129,11 +164,14 @@ def _run(kernel: Kernel, columns: InputColumns, forecasts: Rows, learned: Rows, 
 
         issues = np.flatnonzero(op != LEARN)
         steps[:, PREVIOUS_ROW] = NO_TICKET
-        steps[:, ISSUED_AT][issues] = np.nan if columns.issued_at is None else columns.issued_at[rows]
+        steps[:, ISSUED_AT][issues] = issued_at[start : start + _CHUNK]
         ticket[issues] = np.arange(start, start + len(rows)) % most_waiting
         time[issues] = columns.time[rows]
         value[issues] = columns.forecast[rows]
         for column, band in ((BAND_LOWER, columns.forecast_lower), (BAND_UPPER, columns.forecast_upper)):
             steps[:, column][issues] = np.nan if band is None else band[rows]
-        results[start : start + len(rows)] = kernel.run(state, tickets, steps)
+        if calibrators is not None:
+            steps[:, STATE_ROW][learns] = calibrators[labels]
+            steps[:, STATE_ROW][issues] = calibrators[start : start + _CHUNK]
+        results[start : start + len(rows)] = kernel.run(states, tickets, steps)
     return results

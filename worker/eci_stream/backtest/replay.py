@@ -1,5 +1,6 @@
 """`replay`: what the worker would have published, for arrays or a data frame."""
 
+import warnings
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -28,7 +29,8 @@ def replay(
 
     Each column comes from its keyword, or else from `frame`: a pandas, Polars or Arrow table, or a dict of arrays.
     Only `forecast` and `actual` are needed, and NaN in either means that the event never came. With no `time`, the
-    rows are in order and each label is known before the next forecast.
+    rows are in order and each label is known before the next forecast. A feed that needs a setting or a fix raises
+    a `FeedWarning`.
 
     >>> result = replay(forecast=[20, 20], actual=[23, 20.5], calibration=Calibration("ogd", rate=1.0))
     >>> result.bounds()
@@ -45,4 +47,7 @@ def replay(
         "forecast_lower": forecast_lower,
         "forecast_upper": forecast_upper,
     }
-    return run_columns(columns_of(frame, arrays), calibration_or_default(calibration))
+    backtest, found = run_columns(columns_of(frame, arrays), calibration_or_default(calibration))
+    for warning in found:
+        warnings.warn(warning, stacklevel=2)
+    return backtest

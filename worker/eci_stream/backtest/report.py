@@ -34,7 +34,7 @@ class ReplayReport:
         """One row per interval and level, in the order published."""
         tracks = self._tracks
         unsummed: list[float | None] = []
-        for interval, outcome in self._driver.run(events, progress):
+        for interval, outcome, _ in self._driver.run(events, progress):
             self.intervals += 1
             series, horizon, status = interval.series, interval.horizon, interval.status
             head = (series, interval.time, horizon, interval.issued_at, interval.forecast)

@@ -1,15 +1,26 @@
 """The intervals of a backtest, and their scores."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
+from typing import Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from eci_stream.backtest.corrections import changes_coverage
 from eci_stream.calibration.columns import BOUNDS, CALIBRATED, LABELS_SEEN
 from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.spec import Calibration, position_of_level
-from eci_stream.scores import judge, mean_of, median_of
+from eci_stream.errors import FeedWarning
+from eci_stream.scores import judge, mean_of, median_of, pinball_loss
+
+_Rows: TypeAlias = NDArray[np.bool_] | slice
+_MATERIAL_LOSS: Final = 0.05
+_FIRST_VALUES: Final = (
+    "Labels were corrected, and this score is against their first values. Pass final=True to score against the final "
+    "values, which is the score that counts, or final=False to keep this one."
+)
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,8 @@ class Score:
 class Backtest:
     """One entry per row of the input, in its order. `lower` and `upper` have a column per level.
 
-    An unbounded side is infinite. A row with no forecast has NaN bounds.
+    An unbounded side is infinite. A row with no forecast has NaN bounds. `quantiles` has an array for each
+    probability. `actual` is a label's first value, and `final_actual` its last.
     """
 
     calibration: Calibration
@@ -42,17 +54,51 @@ class Backtest:
     upper: Floats
     calibrated: NDArray[np.bool_]
     labels_seen: NDArray[np.int64]
+    quantiles: dict[float, Floats] = field(default_factory=dict)
+    final_actual: Floats = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if not len(self.final_actual):
+            object.__setattr__(self, "final_actual", self.actual)
 
     def bounds(self, level: float | None = None) -> tuple[Floats, Floats]:
         """The lower and upper bounds at a level, which may be left out if there is only one."""
         position = position_of_level(level, self.calibration.levels)
         return self.lower[:, position], self.upper[:, position]
 
-    def score(self, level: float | None = None, rows: NDArray[np.bool_] | slice | None = None) -> Score:
-        """Score the rows that have an interval and an actual: the calibrated ones, or those that `rows` selects."""
+    def score(self, level: float | None = None, rows: _Rows | None = None, *, final: bool | None = None) -> Score:
+        """Score the rows that have an interval and an actual: the calibrated ones, or those that `rows` selects.
+
+        `final` scores against `final_actual`. Left out, it is False, with a FeedWarning if that matters.
+        """
         position = position_of_level(level, self.calibration.levels)
         rows = self.calibrated if rows is None else rows
-        lower, upper, actual = self.lower[:, position][rows], self.upper[:, position][rows], self.actual[rows]
+        score = self._score(position, rows, self.final_actual if final else self.actual)
+        if final is None and self._has_corrections():
+            true = self._score(position, rows, self.final_actual)
+            if changes_coverage(score.coverage, true.coverage) or _changes_loss(score.winkler, true.winkler):
+                warnings.warn(FeedWarning(None, "first_values", _FIRST_VALUES), stacklevel=2)
+        return score
+
+    def pinball(self, rows: _Rows | None = None, *, final: bool | None = None) -> dict[float, float]:
+        """The mean pinball loss of each quantile; lower is better. The arguments are those of `score`."""
+        rows = self.calibrated if rows is None else rows
+        losses = self._pinball(rows, self.final_actual if final else self.actual)
+        if final is None and self._has_corrections():
+            true = self._pinball(rows, self.final_actual)
+            if any(_changes_loss(losses[p], true[p]) for p in losses):
+                warnings.warn(FeedWarning(None, "first_values", _FIRST_VALUES), stacklevel=2)
+        return losses
+
+    def _has_corrections(self) -> bool:
+        return self.final_actual is not self.actual and bool((np.abs(self.final_actual - self.actual) > 0).any())
+
+    def _pinball(self, rows: _Rows, actual: Floats) -> dict[float, float]:
+        means = {p: mean_of(pinball_loss(values[rows], actual[rows], p)) for p, values in self.quantiles.items()}
+        return {p: math.nan if mean is None else mean for p, mean in means.items()}
+
+    def _score(self, position: int, rows: _Rows, actual: Floats) -> Score:
+        lower, upper, actual = self.lower[:, position][rows], self.upper[:, position][rows], actual[rows]
         judged = ~(np.isnan(lower) | np.isnan(actual))
         lower, upper, actual = lower[judged], upper[judged], actual[judged]
         if not len(actual):
@@ -63,13 +109,20 @@ class Backtest:
         return Score(len(actual), misses, unbounded, 1 - misses / len(actual), *means)
 
 
-def backtest_of(calibration: Calibration, results: Floats, actual: Floats) -> Backtest:
+def _changes_loss(first: float, final: float) -> bool:
+    return abs(first - final) > _MATERIAL_LOSS * final
+
+
+def backtest_of(calibration: Calibration, results: Floats, actual: Floats, final_actual: Floats) -> Backtest:
     """From rows laid out as the kernel's results. A row of NaN has no interval."""
+    end = BOUNDS + 2 * len(calibration.levels)
     return Backtest(
         calibration,
         actual,
-        lower=results[:, BOUNDS::2],
-        upper=results[:, BOUNDS + 1 :: 2],
+        lower=results[:, BOUNDS:end:2],
+        upper=results[:, BOUNDS + 1 : end : 2],
         calibrated=results[:, CALIBRATED] == 1,
         labels_seen=np.fmax(results[:, LABELS_SEEN], 0).astype(np.int64),
+        quantiles=dict(zip(calibration.quantiles, results[:, end:].T, strict=True)),
+        final_actual=final_actual,
     )
