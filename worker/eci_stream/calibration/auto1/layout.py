@@ -1,18 +1,18 @@
 """Where each number lives in a state row and in a ticket row. Both are stored, so no offset may ever move."""
 
 
-class _Row:
+class Row:
     """Hands out consecutive offsets."""
 
-    def __init__(self) -> None:
-        self.size = 0
+    def __init__(self, start: int = 0) -> None:
+        self.size = start
 
     def take(self, count: int = 1) -> int:
         self.size += count
         return self.size - count
 
 
-def _regression_size(features: int) -> int:
+def regression_size(features: int) -> int:
     """The weights, then the lower triangle of their covariance."""
     return features + features * (features + 1) // 2
 
@@ -57,7 +57,7 @@ SCALE_FEATURES = 12
     S_BAND_WIDTH,
 ) = range(SCALE_FEATURES)
 
-_state = _Row()
+_state = Row()
 # pace.py
 LABELS = _state.take()
 DELAY = _state.take()
@@ -103,7 +103,7 @@ WEEKDAY_ANOMALY = _state.take(HALF_DAYS)
 CENTRE_MEMORY_END = _state.size
 GAIN_PRODUCT = _state.take()
 GAIN_SQUARE = _state.take()
-CENTRE_MODEL = _state.take(_regression_size(CENTRE_FEATURES))
+CENTRE_MODEL = _state.take(regression_size(CENTRE_FEATURES))
 # scale.py
 ERROR_AGE = _state.take()
 FAST_ERROR = _state.take()
@@ -113,23 +113,23 @@ BAND_WIDTH = _state.take()
 PROFILE_DAYS = _state.take()
 PROFILE = _state.take(HOURS)
 SAME_HOUR_ERROR = _state.take(HOURS)
-SCALE_MODEL = _state.take(_regression_size(SCALE_FEATURES))
+SCALE_MODEL = _state.take(regression_size(SCALE_FEATURES))
 # regression.py
 DIRECTION = _state.take(max(CENTRE_FEATURES, SCALE_FEATURES))
 # threshold.py: one block for each level, which holds one block for each side.
 LEVELS = _state.size
-_side = _Row()
+_side = Row()
 DEBT = _side.take()
 TRACKER = _side.take()
 QUANTIFIED_ERROR = _side.take()
 TILT = _side.take(SCALE_FEATURES)
 SIDE_SIZE = _side.size
-_level = _Row()
+_level = Row()
 SIDES = _level.take(2 * SIDE_SIZE)
 HOURLY_TRACKER = _level.take(HOURS)
 LEVEL_SIZE = _level.size
 
-_ticket = _Row()
+_ticket = Row()
 T_LABELS = _ticket.take()
 T_FORECAST = _ticket.take()
 T_PROPOSAL = _ticket.take()

@@ -4,7 +4,7 @@ from eci_stream.calibration.auto1 import centre, forecasts, layout, scale
 from eci_stream.calibration.auto1.arithmetic import fill
 from eci_stream.calibration.compiler import Floats, compiled
 
-_WILD = 1000.0  # In typical errors.
+WILD = 1000.0  # In typical errors.
 _TAME_RUN = 20  # Wild errors further apart than this are unrelated glitches.
 # Two CUSUM tests on error / expected error. A tenfold change trips one within about 35 immediate labels.
 _RISE_REFERENCE, _RISE_LARGEST, _RISE_ALARM = 2.5, 5.0, 20.0
@@ -19,7 +19,23 @@ def set_aside(state: Floats, error: float, typical: float, forecast: float) -> b
     Five wild errors close together are no glitch: their median becomes the scale.
     """
     previous, state[layout.PREVIOUS_FORECAST] = state[layout.PREVIOUS_FORECAST], forecast
-    if abs(error) <= _WILD * typical:
+    if not collect_if_wild(state, error, typical):
+        return False
+    if state[layout.SEED_COUNT] == layout.SEED_SIZE:
+        if state[layout.BASE_ERROR] == 0:
+            centre.start(state)
+            scale.start(state)
+        restart_scale(state, provisional_scale(state, forecast), layout.SEED_SIZE)
+        # Either forecast may be a glitch, but hardly both.
+        restart_memory(state, forecast if abs(forecast) < abs(previous) else previous)
+        state[layout.SEED_COUNT] = 0.0
+    return True
+
+
+@compiled
+def collect_if_wild(state: Floats, error: float, typical: float) -> bool:
+    """Add a wild error to the seeds, which are kept in order."""
+    if abs(error) <= WILD * typical:
         state[layout.TAME_RUN] += 1
         if state[layout.TAME_RUN] >= _TAME_RUN:
             state[layout.SEED_COUNT] = 0.0
@@ -31,14 +47,6 @@ def set_aside(state: Floats, error: float, typical: float, forecast: float) -> b
         place -= 1
     state[place] = abs(error)
     state[layout.SEED_COUNT] += 1
-    if state[layout.SEED_COUNT] == layout.SEED_SIZE:
-        if state[layout.BASE_ERROR] == 0:
-            centre.start(state)
-            scale.start(state)
-        _restart_scale(state, provisional_scale(state, forecast), layout.SEED_SIZE)
-        # Either forecast may be a glitch, but hardly both.
-        _restart_memory(state, forecast if abs(forecast) < abs(previous) else previous)
-        state[layout.SEED_COUNT] = 0.0
     return True
 
 
@@ -66,10 +74,10 @@ def watch(state: Floats, size: float, share: float, forecast: float) -> None:
     error = state[test + layout.ERROR_SUM] / age
     new_size, old_size = state[test + layout.SIZE_SUM] / age, state[layout.MEAN_SIZE]
     if max(new_size, old_size) > _OBSOLETE * min(new_size, old_size):
-        _restart_memory(state, forecast)
+        restart_memory(state, forecast)
     elif state[layout.BASE_ERROR] > _OBSOLETE * error:
         centre.forget(state)
-    _restart_scale(state, error, age)
+    restart_scale(state, error, age)
 
 
 @compiled
@@ -97,7 +105,7 @@ def _gather(state: Floats, test: int, evidence: float, size: float, share: float
 
 
 @compiled
-def _restart_scale(state: Floats, error: float, age: float) -> None:
+def restart_scale(state: Floats, error: float, age: float) -> None:
     scale.restart(state, error, age)
     state[layout.RESTART_LABEL] = state[layout.LABELS]
     fill(state, layout.RISE, layout.SHIFT_SIZE, 0.0)
@@ -105,7 +113,7 @@ def _restart_scale(state: Floats, error: float, age: float) -> None:
 
 
 @compiled
-def _restart_memory(state: Floats, forecast: float) -> None:
+def restart_memory(state: Floats, forecast: float) -> None:
     centre.forget(state)
     forecasts.restart(state, forecast)
     state[layout.BAND_WIDTH] = 0.0

@@ -35,8 +35,23 @@ def update(
     prior_variance: float,
 ) -> None:
     """Learn from an `error` of variance `noise`. Leaves the weights' move per unit of error at `DIRECTION`."""
+    forget = 1 / (_MEMORY * (1 + state[layout.DELAY] / 10))
+    step(state, model, ticket[features:], size, error, noise, prior_variance, forget, state[layout.DIRECTION :])
+
+
+@compiled
+def step(
+    state: Floats,
+    model: int,
+    values: Floats,
+    size: int,
+    error: float,
+    noise: float,
+    prior_variance: float,
+    forget: float,
+    direction: Floats,
+) -> None:
     # Slices, so that the inner loops count from zero and the compiler drops its checks for negative indexes.
-    values, direction = ticket[features:], state[layout.DIRECTION :]
     cell = model + size
     for row in range(size):
         covariances, feature, total = state[cell:], values[row], 0.0
@@ -45,9 +60,8 @@ def update(
             direction[column] += covariances[column] * feature
         direction[row] = total + covariances[row] * feature
         cell += row + 1
-    precision = 1 / (noise + abs(predict(state, layout.DIRECTION, ticket, features, size)))
+    precision = 1 / (noise + abs(predict(direction, 0, values, 0, size)))
 
-    forget = 1 / (_MEMORY * (1 + state[layout.DELAY] / 10))
     cell = model + size
     for row in range(size):
         covariances, share = state[cell:], direction[row] * precision

@@ -21,7 +21,7 @@ _PRIOR_VARIANCE = 0.02
 _PROFILE_DAYS, _SAME_HOUR_DAYS = 40.0, 4.0
 _SMALLEST_SHARE = 0.01
 _GLITCH = 1000.0
-_PRECISION = 1e-12  # An error smaller than this share of the values is rounding.
+PRECISION = 1e-12  # An error smaller than this share of the values is rounding.
 # Limits, in typical errors.
 _LARGEST_SCORE = 4.0
 _LARGEST_ERROR = 8.0
@@ -61,30 +61,35 @@ def typical_error(state: Floats, ticket: Floats) -> float:
 @compiled
 def predict(state: Floats, ticket: Floats, when: When, lead: float, band_width: float) -> None:
     """Fill in the ticket's features and its scale."""
-    forecast, base = ticket[layout.T_FORECAST], state[layout.BASE_ERROR]
+    forecast = ticket[layout.T_FORECAST]
+    describe(state, ticket[_FEATURES:], forecast, when, lead, band_width)
+    factor = soft_exp(regression.predict(state, layout.SCALE_MODEL, ticket, _FEATURES, _SIZE))
+    ticket[layout.T_SCALE] = max(state[layout.BASE_ERROR] * factor, PRECISION * abs(forecast))
+
+
+@compiled
+def describe(state: Floats, features: Floats, forecast: float, when: When, lead: float, band_width: float) -> None:
+    base = state[layout.BASE_ERROR]
     share = profile(state, when)
     usual = base * share
     swing = forecast - state[layout.MEAN_FORECAST]
     novelty = forecast - seasons.read(state, layout.USUAL_FORECAST, when.hour)
-    features = ticket[_FEATURES:]
     features[layout.S_CONSTANT] = 1.0
-    features[layout.S_FAST_ERROR] = _compare(state[layout.FAST_ERROR], base, 0.1)
-    features[layout.S_SLOW_ERROR] = _compare(state[layout.SLOW_ERROR], base, 0.1)
+    features[layout.S_FAST_ERROR] = compare(state[layout.FAST_ERROR], base, 0.1)
+    features[layout.S_SLOW_ERROR] = compare(state[layout.SLOW_ERROR], base, 0.1)
     features[layout.S_PROFILE] = soft_log(share, 1.0)
-    features[layout.S_SAME_HOUR_ERROR] = _compare(seasons.read(state, layout.SAME_HOUR_ERROR, when.hour), usual, 0.2)
-    features[layout.S_SIZE] = _compare(abs(forecast), state[layout.MEAN_SIZE], _SMALLEST_SHARE, base)
-    features[layout.S_SWING] = _compare(abs(swing), state[layout.MEAN_SWING], 1.0, base)
-    features[layout.S_NOVELTY] = _compare(abs(novelty), base, 2.0)
+    features[layout.S_SAME_HOUR_ERROR] = compare(seasons.read(state, layout.SAME_HOUR_ERROR, when.hour), usual, 0.2)
+    features[layout.S_SIZE] = compare(abs(forecast), state[layout.MEAN_SIZE], _SMALLEST_SHARE, base)
+    features[layout.S_SWING] = compare(abs(swing), state[layout.MEAN_SWING], 1.0, base)
+    features[layout.S_NOVELTY] = compare(abs(novelty), base, 2.0)
     features[layout.S_SIGNED_NOVELTY] = math.copysign(soft_log(abs(novelty) + 2 * usual, 2 * usual), novelty) * 0.6
-    features[layout.S_RAMP] = _compare(abs(state[layout.RAMP]), base, 1.0)
+    features[layout.S_RAMP] = compare(abs(state[layout.RAMP]), base, 1.0)
     features[layout.S_LEAD] = soft_log(lead, 1.0)
     features[layout.S_BAND_WIDTH] = _note_band(state, band_width) if band_width > 0 else 0.0
-    factor = soft_exp(regression.predict(state, layout.SCALE_MODEL, ticket, _FEATURES, _SIZE))
-    ticket[layout.T_SCALE] = max(base * factor, _PRECISION * abs(forecast))
 
 
 @compiled
-def _compare(value: float, mean: float, cushion: float, error: float = 0.0) -> float:
+def compare(value: float, mean: float, cushion: float, error: float = 0.0) -> float:
     """The logarithm of value / mean, with a cushion on both so that a value near zero does not dominate.
 
     A mean that can itself be zero is cushioned by a little of `error` as well.
@@ -101,7 +106,7 @@ def _note_band(state: Floats, width: float) -> float:
     if mean == 0 or first_was_a_glitch:
         mean = state[layout.BAND_WIDTH] = width
     follow(state, layout.BAND_WIDTH, min(width, _LARGEST_ERROR * mean), _base_span(state))
-    return _compare(width, mean, 0.05)
+    return compare(width, mean, 0.05)
 
 
 @compiled

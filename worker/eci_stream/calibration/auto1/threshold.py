@@ -16,7 +16,7 @@ _CEILING, _CEILING_PER_DELAY = 200.0, 10.0
 _STEP, _HOURLY_STEP = 0.02, 0.01
 _OTHER_SIDE = 0.75  # Both sides miss when the scale is too small, so each learns from the other.
 _LOGISTIC_SCALE = 0.75  # Gives a mean absolute value of about 1, as standardised errors have.
-_SMALLEST_REACH = 2.0
+SMALLEST_REACH = 2.0
 _USUAL_MISS = 0.05
 
 
@@ -54,8 +54,14 @@ def _threshold(state: Floats, ticket: Floats, when: When, level: int, side: int,
     # Next to nothing on a healthy feed, and enough to keep all but a runaway one off the ceiling.
     urgency = 4 * state[own + layout.DEBT] / _ceiling(state)
     shift += urgency * urgency * urgency
-    quantile = _LOGISTIC_SCALE * 2 * soft_log(math.sqrt(1 - miss), math.sqrt(miss))
-    return float(quantile + max(abs(quantile), _SMALLEST_REACH) * shift)
+    quantile = logistic_quantile(miss)
+    return float(quantile + max(abs(quantile), SMALLEST_REACH) * shift)
+
+
+@compiled
+def logistic_quantile(miss: float) -> float:
+    """The standardised error that a share `miss` of a logistic distribution exceeds."""
+    return _LOGISTIC_SCALE * 2 * soft_log(math.sqrt(1 - miss), math.sqrt(miss))
 
 
 @compiled
@@ -122,11 +128,11 @@ def book(state: Floats, ticket: Floats, miss: Floats, actual: float, foregone: b
             change = 1 - rate if overshoot > 0 else -max(0.0, min(rate, state[own + layout.DEBT] + most_credit))
             state[own + layout.DEBT] += change
             state[own + layout.TRACKER] += step * change
-            state[own + layout.QUANTIFIED_ERROR] = step * _quantified(overshoot, ticket[layout.T_SCALE])
+            state[own + layout.QUANTIFIED_ERROR] = step * quantified(overshoot, ticket[layout.T_SCALE])
 
 
 @compiled
-def _quantified(overshoot: float, scale: float) -> float:
+def quantified(overshoot: float, scale: float) -> float:
     """ECI's error quantification x f'(x), with the sigmoid f(x) = (1 + x / sqrt(1 + x * x)) / 2."""
     if scale == 0:
         return 0.0
