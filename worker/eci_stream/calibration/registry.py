@@ -15,7 +15,7 @@ ENTRY_POINTS: Final = "eci_stream.methods"
 
 # Each is imported on first use, so that the command starts fast.
 BUILT_IN: Final = {
-    "eci-auto": "auto1:METHOD",
+    "eci-auto": "auto2:METHOD",
     "eci-auto-1": "auto1:METHOD",
     "eci": "paper.eci:ECI",
     "eci-cutoff": "paper.eci:ECI_CUTOFF",

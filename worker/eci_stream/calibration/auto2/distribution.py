@@ -1,0 +1,98 @@
+"""Quantiles, from one tracker of the standardised error at each of a few fixed probabilities.
+
+It always runs, so the state does not depend on which quantiles are asked for.
+"""
+
+import math
+
+from eci_stream.calibration.auto1 import layout as shared
+from eci_stream.calibration.auto1 import zeros
+from eci_stream.calibration.auto1.threshold import logistic_quantile
+from eci_stream.calibration.auto2 import layout, spells
+from eci_stream.calibration.auto2.layout import PROBABILITIES
+from eci_stream.calibration.compiler import Floats, compiled
+from eci_stream.calibration.method import Forecast, Setup
+
+_COUNT = len(PROBABILITIES)
+_LOGISTIC = tuple(logistic_quantile(1 - probability) for probability in PROBABILITIES)
+# The tails are thin, so they need longer steps to move as fast.
+_STEPS = tuple(1 / math.sqrt(probability * (1 - probability)) for probability in PROBABILITIES)
+_STEP = 0.01
+_YOUNG = 300.0  # In labels.
+
+
+@compiled
+def train(state: Floats, score: float, weight: float) -> None:
+    """The state holds each quantile's distance from the logistic one."""
+    state[layout.DISTRIBUTION_AGE] += weight
+    youth = 1 + _YOUNG / (state[layout.DISTRIBUTION_AGE] + _YOUNG / 4)
+    step, offsets = weight * _STEP * youth / math.sqrt(1 + state[layout.WAIT] / 10), state[layout.DISTRIBUTION :]
+    previous = -math.inf
+    for knot in range(_COUNT):
+        value = _LOGISTIC[knot] + offsets[knot]
+        previous = max(previous, value + step * _STEPS[knot] * (PROBABILITIES[knot] - (score <= value)))
+        offsets[knot] = previous - _LOGISTIC[knot]
+
+
+@compiled
+def score_at(state: Floats, probability: float) -> float:
+    """The standardised error at a probability. Between the knots and beyond them, it has the logistic shape."""
+    knot = 0
+    while knot < _COUNT - 2 and PROBABILITIES[knot + 1] <= probability:
+        knot += 1
+    low = _LOGISTIC[knot] + state[layout.DISTRIBUTION + knot]
+    high = _LOGISTIC[knot + 1] + state[layout.DISTRIBUTION + knot + 1]
+    share = (logistic_quantile(1 - probability) - _LOGISTIC[knot]) / (_LOGISTIC[knot + 1] - _LOGISTIC[knot])
+    return float(low + share * (high - low))
+
+
+@compiled
+def quantiles(state: Floats, ticket: Floats, setup: Setup, forecast: Forecast, bounds: Floats, out: Floats) -> None:
+    """The tracked distribution, stretched to pass through the published bounds."""
+    spread, asleep = ticket[layout.T_SPREAD], spells.is_asleep(state, forecast.value)
+    centre = forecast.value + ticket[layout.T_SHIFT]
+    median = centre + spread * score_at(state, 0.5)
+    floor = 0.0 if zeros.has_floor(state, forecast.value) else -math.inf
+    is_known = spread > 0 or bounds[0, shared.LOWER] > -math.inf or bounds[0, shared.UPPER] < math.inf
+    for place in range(len(out)):
+        if asleep:
+            out[place] = forecast.value
+        elif is_known:
+            out[place] = max(_stretched(state, setup.miss, bounds, setup.quantiles[place], median, spread), floor)
+        else:
+            out[place] = math.nan
+
+
+@compiled
+def _stretched(state: Floats, miss: Floats, bounds: Floats, probability: float, median: float, spread: float) -> float:
+    """Interpolate between the nearest known points on either side: the bounds, and the median where it fits them."""
+    below, above, low, high = 0.0, 1.0, -math.inf, math.inf
+    for level in range(len(miss)):
+        for side in range(2):
+            bound = bounds[level, side]
+            if math.isinf(bound):
+                continue
+            at = miss[level, side] if side == shared.LOWER else 1 - miss[level, side]
+            if abs(at - probability) < 1e-9:
+                return float(bound)
+            median = max(median, bound) if at <= 0.5 + 1e-9 else median
+            median = min(median, bound) if at >= 0.5 - 1e-9 else median
+            if below < at < probability:
+                below, low = at, bound
+            elif probability < at < above:
+                above, high = at, bound
+    if below < 0.5 <= probability:
+        below, low = 0.5, median
+    elif probability < 0.5 < above:
+        above, high = 0.5, median
+    score = score_at(state, probability)
+    if below > 0 and above < 1:
+        start = score_at(state, below)
+        width = score_at(state, above) - start
+        return min(low + (high - low) * (score - start) / width, high) if width > 0 else low
+    # Beyond the outermost bound, the tail is stretched as much as the way there was.
+    at, edge = (below, low) if below > 0 else (above, high)
+    start, middle = score_at(state, at), score_at(state, 0.5)
+    if abs(start - middle) > 0.5:
+        spread = (edge - median) / (start - middle)
+    return edge + spread * (score - start)
