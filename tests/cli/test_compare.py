@@ -34,7 +34,7 @@ def compare(tmp_path, monkeypatch):
 def test_the_table_ranks_every_method(compare):
     header, *rows = compare(feed()).split("\n\n")[0].splitlines()
     assert all(column in header for column in ("coverage", "mean width", "Winkler"))
-    assert sorted(row.split()[0] for row in rows) == sorted(method_names())
+    assert sorted(row.split()[0] for row in rows) == sorted(set(method_names()) - {"eci-auto-1"})
     ranks = [(int(row.split()[8]), float(row.split()[6].replace(",", ""))) for row in rows]
     assert ranks == sorted(ranks)
 

@@ -1,6 +1,6 @@
 import click
 
-from eci_stream.cli.table import format_coverage
+from eci_stream.cli.summary import format_coverage
 
 ROW = {"horizon": None, "level": 0.9, "coverage": 0.9, "unbounded": 0, "n": 1200, "warming": 3, "unlabelled": 0}
 

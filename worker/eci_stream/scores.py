@@ -4,6 +4,7 @@ The view `eci_private.judged` does the same in SQL, and tests/audit/test_scores.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 _Floats: TypeAlias = NDArray[np.float64]
 
 _FARTHEST = 1e120  # Bounds beyond this count as this, so that no sum overflows.
+_MATERIAL_SHARE_OF_MISS_RATE = 0.2
+_LANDMARKS = (0.05, *(tenth / 10 for tenth in range(1, 10)), 0.95)
 
 
 class Judgement(NamedTuple):
@@ -41,6 +44,13 @@ def pinball_loss(quantile: _Floats, actual: _Floats, p: _Floats | float) -> _Flo
     return loss
 
 
+def revision_matters(level: float, first: float | None, latest: float | None) -> bool:
+    """Whether coverage against the labels' first values would mislead."""
+    return (
+        first is not None and latest is not None and abs(first - latest) >= _MATERIAL_SHARE_OF_MISS_RATE * (1 - level)
+    )
+
+
 def mean_of(figures: _Floats) -> float | None:
     """Of the intervals that have the figure; None if none has."""
     present = figures[~np.isnan(figures)]
@@ -50,6 +60,17 @@ def mean_of(figures: _Floats) -> float | None:
 def median_of(figures: _Floats) -> float | None:
     present = figures[~np.isnan(figures)]
     return float(np.median(present)) if len(present) else None
+
+
+def landmarks(ps: Sequence[float]) -> list[float]:
+    """Few enough quantiles to show: all of them, or those nearest to the deciles, 5% and 95%."""
+    if len(ps) <= len(_LANDMARKS):
+        return sorted(ps)
+    return sorted({min((abs(p - landmark), p) for p in ps)[1] for landmark in _LANDMARKS})
+
+
+def quantile_name(p: float) -> str:
+    return f"P{p * 100:.10g}"
 
 
 def format_figure(value: float | None) -> str:

@@ -8,12 +8,11 @@ from typing import Final, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from eci_stream.backtest.corrections import changes_coverage
 from eci_stream.calibration.columns import BOUNDS, CALIBRATED, LABELS_SEEN
 from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.spec import Calibration, position_of_level
 from eci_stream.errors import FeedWarning
-from eci_stream.scores import judge, mean_of, median_of, pinball_loss
+from eci_stream.scores import judge, mean_of, median_of, pinball_loss, revision_matters
 
 _Rows: TypeAlias = NDArray[np.bool_] | slice
 _MATERIAL_LOSS: Final = 0.05
@@ -76,7 +75,8 @@ class Backtest:
         score = self._score(position, rows, self.final_actual if final else self.actual)
         if final is None and self._has_corrections():
             true = self._score(position, rows, self.final_actual)
-            if changes_coverage(score.coverage, true.coverage) or _changes_loss(score.winkler, true.winkler):
+            level = self.calibration.levels[position]
+            if revision_matters(level, score.coverage, true.coverage) or _changes_loss(score.winkler, true.winkler):
                 warnings.warn(FeedWarning(None, "first_values", _FIRST_VALUES), stacklevel=2)
         return score
 

@@ -4,7 +4,9 @@ import dataclasses
 import json
 import math
 from fnmatch import fnmatchcase
+from itertools import compress
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,13 +14,17 @@ import click
 from eci_stream.calibration.registry import method_names
 from eci_stream.calibration.spec import Calibration
 from eci_stream.cli.file_options import file_options, file_options_from
-from eci_stream.cli.options import config_option, json_option, settings_from
+from eci_stream.cli.options import config_option, json_option, quantile_option, settings_from
 from eci_stream.cli.printable import printable
 from eci_stream.errors import InputError
 
 if TYPE_CHECKING:
     from eci_stream.backtest.compare import Comparison
+    from eci_stream.backtest.result import Backtest
     from eci_stream.engine.events import Event
+
+_PINNED = ("eci-auto-1",)  # earlier revisions, which are compared only if named
+_MOST_NAMES = 5
 
 
 @click.command("compare")
@@ -26,6 +32,7 @@ if TYPE_CHECKING:
 @click.option("--plot", metavar="OUT.png", type=Path, help="Draw the bands and rolling coverage (.png, .svg or .pdf).")
 @click.option("--method", "methods", metavar="NAME", multiple=True, help="A method; repeatable.  [default: all]")
 @click.option("--level", "levels", type=float, multiple=True, help="Coverage level; repeatable.  [default: 0.9]")
+@quantile_option
 @click.option("--rate", type=float, help="Learning rate of the paper's methods.")
 @click.option("--window", type=int, help="Window of the paper's methods, in labels.")
 @click.option("--tune", is_flag=True, help="Give each of the paper's methods its best rate, chosen in hindsight.")
@@ -38,6 +45,7 @@ def command(
     file: Path,
     plot: Path | None,
     methods: tuple[str, ...],
+    quantiles: tuple[float, ...],
     rate: float | None,
     window: int | None,
     tune: bool,
@@ -49,12 +57,13 @@ def command(
     """Compare the methods' coverage, width and Winkler score on FILE (- is standard input)."""
     from eci_stream.backtest.compare import Contestant, compare
     from eci_stream.backtest.plot import check_can_plot, save_plot
+    from eci_stream.cli.summary import report_warnings
     from eci_stream.files.progress import progress_bar
     from eci_stream.files.reader import read_events
 
-    contestants = [
-        Contestant(Calibration(method).method, rate, window) for method in dict.fromkeys(methods or method_names())
-    ]
+    chosen = dict.fromkeys(methods or (name for name in method_names() if name not in _PINNED))
+    contestants = [Contestant(Calibration(method).method, rate, window) for method in chosen]
+    quantiles = tuple(Calibration(quantiles=quantiles).quantiles)
     if tune and rate is not None:
         raise InputError("--tune chooses the rates, so leave out --rate.")
     if plot:
@@ -63,13 +72,18 @@ def command(
     settings = settings_from(flags)
     events = _selected(read_events(file, options.or_zone(settings.tz)), only, horizon)
     with progress_bar("Comparing", len(contestants) * (2 if tune else 1)) as progress:
-        comparison = compare(events, settings.policy(), contestants, tune, progress)
+        comparison = compare(events, settings.policy(), contestants, tune, progress, quantiles)
 
     if comparison.refusals:
         event, _, message = comparison.refusals[0]
         line = event.origin
         click.echo(f"Rejected events: {len(comparison.refusals):,}. The first, on line {line}: {message}", err=True)
-    click.echo(json.dumps(_report(comparison, tune), indent=2) if as_json else _table(comparison, tune))
+    warnings = report_warnings(comparison.warnings)
+    click.echo(
+        json.dumps(_report(comparison, tune) | {"warnings": warnings}, indent=2)
+        if as_json
+        else _table(comparison, tune)
+    )
     if plot:
         save_plot(comparison, plot)
         click.echo(f"The plot is in {plot}.", err=as_json)
@@ -96,7 +110,11 @@ def _selected(events: "list[Event]", glob: str | None, horizon: str | None) -> "
 def _report(comparison: "Comparison", tuned: bool) -> dict[str, Any]:
     rows = [
         {"method": backtest.calibration.method, "rate": backtest.calibration.rate, "level": level}
-        | {name: value if math.isfinite(value) else None for name, value in dataclasses.asdict(score).items()}
+        | {name: _finite(value) for name, value in dataclasses.asdict(score).items()}
+        | {
+            "pinball": _mean_pinball(comparison, backtest),
+            "lead_horizons": backtest.calibration.method in comparison.by_lead,
+        }
         for level in comparison.levels
         for backtest, score, _ in comparison.ranking(level)
     ]
@@ -105,8 +123,23 @@ def _report(comparison: "Comparison", tuned: bool) -> dict[str, Any]:
         "includes_warming": comparison.includes_warming,
         "tuned": tuned,
         "rejected": len(comparison.refusals),
+        "corrected": comparison.corrected,
         "methods": rows,
+        "quantiles": [
+            {"method": backtest.calibration.method, "p": p, "pinball": _finite(loss)}
+            for backtest in comparison.backtests
+            for p, loss in comparison.pinball(backtest).items()
+        ],
     }
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _mean_pinball(comparison: "Comparison", backtest: "Backtest") -> float | None:
+    losses = comparison.pinball(backtest)
+    return _finite(fmean(losses.values())) if losses else None
 
 
 def _table(comparison: "Comparison", tuned: bool) -> str:
@@ -120,6 +153,7 @@ def _table(comparison: "Comparison", tuned: bool) -> str:
             method, rate = backtest.calibration.method, backtest.calibration.rate
             ratio = score.winkler / best if best > 0 and not left_open else None
             rows.append({"method": method, "rate": rate, "level": level, "ratio": ratio, **vars(score)})
+            rows[-1]["pinball"] = _mean_pinball(comparison, backtest)
             if left_open and method not in demoted:
                 demoted.append(method)
     columns = [
@@ -132,6 +166,7 @@ def _table(comparison: "Comparison", tuned: bool) -> str:
         figure("winkler", "Winkler"),
         Column("vs best", lambda row: "-" if row["ratio"] is None else f"{row['ratio']:.2f}"),
         count("unbounded"),
+        *([figure("pinball", "pinball")] if comparison.quantiles else []),
     ]
     notes = _notes(comparison, tuned)
     if demoted:
@@ -145,7 +180,22 @@ def _notes(comparison: "Comparison", tuned: bool) -> list[str]:
         notes = [f"Scored on {counts}, warming ones included: the file is too short for every method to warm up."]
     else:
         notes = [f"Scored on {counts}: those with an actual, once every method is warm. Lower Winkler is better."]
-    if (series := len({name for name, _ in comparison.series_and_horizons()})) > 1:
+    if comparison.corrected:
+        notes.append(f"The labels of {comparison.corrected:,} were corrected. Every score is against the final values.")
+    if comparison.by_lead:
+        notes.append(
+            "The forecasts are rolling. Methods that learn only from a time's last one were given "
+            "lead_horizons = true, and need it live too."
+        )
+    if comparison.quantiles:
+        notes.append("Pinball is the mean loss of the quantiles, and lower is better; - is a method that gives none.")
+    names = [event.series for event in comparison.forecasts]
+    scored = set(compress(names, comparison.scored))
+    if unscored := sorted(set(names) - scored):
+        listed = printable(", ".join(map(repr, unscored[:_MOST_NAMES])))
+        more = f" and {len(unscored) - _MOST_NAMES:,} more" if len(unscored) > _MOST_NAMES else ""
+        notes.append(f"Nothing of {listed}{more} was judged: no actual met an interval once every method was warm.")
+    if (series := len(scored)) > 1:
         notes.append(f"{series:,} series are pooled, so the largest weigh most; --only GLOB picks some.")
     if tuned:
         notes.append("Each rate was chosen in hindsight, which a live feed cannot do.")

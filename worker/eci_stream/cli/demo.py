@@ -95,7 +95,7 @@ def _go_live(demo: "Demo", feed: "Feed", port: int) -> None:
 
 
 def _print_result(feed: "Feed", result: "Result") -> None:
-    from eci_stream.cli.table import format_coverage
+    from eci_stream.cli.summary import format_coverage
 
     click.echo(f"\nCoverage of {printable(feed.name)}, read back from eci.coverage in Postgres:\n")
     if result.coverage:

@@ -35,11 +35,15 @@ kafka_options = _all_of(
 database_option = click.option(
     "--database-url", metavar="URL", help="Postgres URL. Prefer ECI_DATABASE_URL if it holds a password."
 )
+quantile_option = click.option(
+    "--quantile", "quantiles", metavar="P", type=float, multiple=True, help="A quantile, such as 0.5; repeatable."
+)
 calibration_options = _all_of(
     click.option(
         "--method", metavar="NAME", help=f"One of {', '.join(BUILT_IN)}, or a plug-in's.  [default: eci-auto]"
     ),
     click.option("--level", "levels", type=float, multiple=True, help="Coverage level; repeatable.  [default: 0.9]"),
+    quantile_option,
     click.option("--rate", type=float, help="Learning rate of the paper's methods."),
     click.option("--window", type=int, help="Window of the paper's methods, in labels."),
 )

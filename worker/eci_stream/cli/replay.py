@@ -4,7 +4,7 @@ import gc
 import json
 from collections import deque
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,8 +12,10 @@ from eci_stream.cli.file_options import file_options, file_options_from
 from eci_stream.cli.options import calibration_options, config_option, json_option, settings_from
 from eci_stream.errors import InputError
 
+if TYPE_CHECKING:
+    from eci_stream.backtest.report import ReplayReport
+
 _SHOWN_REFUSALS = 10
-_SHOWN_ROWS = 40
 
 
 @click.command("replay")
@@ -25,8 +27,9 @@ _SHOWN_ROWS = 40
 @json_option
 def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     """Compute the intervals the worker would publish for FILE (- is standard input), with no broker."""
-    from eci_stream.backtest.report import COLUMNS, ReplayReport
-    from eci_stream.engine.events import FORECAST
+    from eci_stream.backtest.report import ReplayReport
+    from eci_stream.cli.summary import report_warnings
+    from eci_stream.engine.events import FORECAST, series_of
     from eci_stream.files.csv_out import open_output, write_csv
     from eci_stream.files.progress import progress_bar
     from eci_stream.files.reader import read_events
@@ -45,7 +48,7 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         rows = replay.rows(events, progress)
         if out:
             with open_output(out) as stream:
-                write_csv(stream, COLUMNS, rows)
+                write_csv(stream, replay.columns(events), rows)
         else:
             deque(rows, maxlen=0)
 
@@ -62,17 +65,29 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         click.echo("{file}, line {line}: rejected ({reason}): {message}".format(**refusal), err=True)
     if len(rejected) > _SHOWN_REFUSALS:
         click.echo(f"{len(rejected) - _SHOWN_REFUSALS:,} more events were rejected; --json lists them all.", err=True)
-    coverage = replay.coverage()
-    report = {"events": len(events), "intervals": replay.intervals, "coverage": coverage, "rejected": rejected}
-    click.echo(json.dumps(report, indent=2) if as_json else _summary(coverage, replay.intervals), err=str(out) == "-")
+    warnings = report_warnings(replay.warnings)
+    if as_json:
+        report = {
+            "events": len(events),
+            "intervals": replay.intervals,
+            "coverage": replay.coverage(),
+            "coverage_by_lead": replay.coverage_by_lead(),
+            "quantiles": replay.quantiles(),
+            "warnings": warnings,
+            "rejected": rejected,
+        }
+        text = json.dumps(report, indent=2)
+    else:
+        text = _summary(replay, set(map(series_of, events)))
+    click.echo(text, err=str(out) == "-")
 
 
-def _summary(coverage: list[dict[str, Any]], intervals: int) -> str:
-    from eci_stream.cli.table import format_coverage
+def _summary(replay: "ReplayReport", series: set[str]) -> str:
+    from eci_stream.cli.summary import format_coverage, format_leads, format_quantiles, format_unjudged
 
-    if not coverage:
+    if not (coverage := replay.coverage()):
         return "No intervals."
-    lines = format_coverage(coverage[:_SHOWN_ROWS])
-    if len(coverage) > _SHOWN_ROWS:
-        lines.append(f"... and {len(coverage) - _SHOWN_ROWS:,} more; --json lists them all.")
-    return "\n".join([*lines, f"{intervals:,} intervals."])
+    by_lead = format_leads(replay.coverage_by_lead(), replay.rolling) if replay.rolling else ()
+    details = [*by_lead, *format_quantiles(replay.quantiles())]
+    lines = [*format_coverage(coverage), *format_unjudged(coverage, series), *details, *([""] if details else [])]
+    return "\n".join([*lines, f"{replay.intervals:,} intervals."])

@@ -65,9 +65,3 @@ def track_columns(rows: Sequence[Fields]) -> list[Column]:
 def unbounded_column(rows: Sequence[Fields]) -> list[Column]:
     """Goes beside every mean, unless no interval is left out of one."""
     return [count("unbounded")] if any(row["unbounded"] for row in rows) else []
-
-
-def format_coverage(rows: Sequence[Fields]) -> list[str]:
-    """A table of rows that are named as in the view `eci.coverage`."""
-    width = [figure("mean_width", "mean width"), *unbounded_column(rows)]
-    return format_table(rows, [*track_columns(rows), COVERAGE, *width, *map(count, ("n", "warming", "unlabelled"))])

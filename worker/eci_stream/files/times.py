@@ -14,7 +14,7 @@ from eci_stream.files.options import FileOptions
 from eci_stream.files.periods import PERIOD, ends_period, is_count, numbering_of, place_periods, subdivide
 from eci_stream.files.stamps import DAY, Stamp, parse_stamp, trim_tight_ranges
 from eci_stream.files.table import Table, quoted, text_of
-from eci_stream.instants import EPOCH, MILLISECOND
+from eci_stream.instants import EPOCH, MILLISECOND, SECONDS_FROM, SECONDS_UNTIL, is_real_date
 from eci_stream.zones import ZONE_OF_ABBREVIATION, zone_named
 
 _NUMBER = re.compile(r"-?[0-9]{1,19}(?:[.,][0-9]+)?")
@@ -110,7 +110,18 @@ class TimeColumn:
             ms = (int(text) if text.isdigit() else round(number * 1000) / 1000) * nanos // 10**6
             if abs(ms) < 1e14:
                 self._exact[text] = int(ms)
+        if unit == "milliseconds":
+            self._read_stray_seconds()
         return {}
+
+    def _read_stray_seconds(self) -> None:
+        """Exports that were joined end to end may differ in their unit. As milliseconds, these would be in 1970."""
+        strays = {text: ms for text, ms in self._exact.items() if not is_real_date(ms)}
+        if 0 < len(strays) < len(self._exact) and all(SECONDS_FROM <= ms < SECONDS_UNTIL for ms in strays.values()):
+            first = next(iter(strays))
+            sentence = f"read times such as {first} as seconds since 1970-01-01 UTC, and the others as milliseconds."
+            self._table.notice(self.texts.index(first), sentence)
+            self._exact |= {text: round(1000 * float(text.replace(",", "."))) for text in strays}
 
     def refuse(self, row: int) -> Exception:
         what = "is empty" if self.texts[row].lower() in MISSING else f"has {quoted(self.texts[row])}, which is no time"

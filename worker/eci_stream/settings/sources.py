@@ -54,12 +54,13 @@ def _drop_other_methods_tuning(file: dict[str, Any], environment: dict[str, Any]
 
 
 def _override(values: dict[str, Any], layer: dict[str, Any]) -> None:
-    """A higher layer wins over per-series rules too, except that its tuning is not for a rule on another method."""
+    """A higher layer wins over per-series rules too, except with what a rule on another method cannot take."""
     method = values.get("method")
     for rule in values.get("series", {}).values():
         on_another_method = "method" not in layer and rule.get("method", method) != method
         for name in layer:
-            if not (on_another_method and name in _METHOD_OPTIONS):
+            opts_out = name == "quantiles" and rule.get(name) == []
+            if not (on_another_method and (name in _METHOD_OPTIONS or opts_out)):
                 rule.pop(name, None)
     limits = values.get("limits", {}) | dict(layer.get("limits", {}))
     values.update(layer, limits=limits)
@@ -70,8 +71,8 @@ def _read_environment() -> dict[str, Any]:
         return {name: value for name in names if (value := os.environ.get(prefix + name.upper()))}
 
     values = given(Settings.model_fields.keys() - {"series", "limits"}, "ECI_")
-    if "levels" not in values and (level := os.environ.get("ECI_LEVEL")):  # named like the flag
-        values["levels"] = level
+    for flag, value in given(("level", "quantile"), "ECI_").items():  # named like the flags
+        values.setdefault(f"{flag}s", value)
     if limits := given(LimitSettings.model_fields, "ECI_LIMITS_"):
         values["limits"] = limits
     return values
@@ -127,7 +128,7 @@ def _describe(error: ValidationError, places: dict[str, str]) -> str:
     """The first problem as a sentence. It never repeats the value, which may be a secret."""
     problem = error.errors()[0]
     if isinstance(cause := problem.get("ctx", {}).get("error"), InputError):
-        return str(cause)
+        return str(cause) + (_whose_quantiles(str(cause), places) if "gives no quantiles" in str(cause) else "")
     name = ".".join(part for part in problem["loc"] if isinstance(part, str))
     place = places.get(str(problem["loc"][0]), "")
     if problem["type"] == "string_pattern_mismatch":
@@ -135,3 +136,12 @@ def _describe(error: ValidationError, places: dict[str, str]) -> str:
     else:
         wanted = problem["msg"].split(" ", 1)[1]
     return " ".join(filter(None, ("The setting", name, place, f"{wanted}.")))
+
+
+def _whose_quantiles(message: str, places: dict[str, str]) -> str:
+    """The method and the quantiles may be set far apart. Dropping them in silence would break whoever reads them."""
+    place = places.get("quantiles")
+    where = "" if place is None else f" The quantiles are set {place or 'by --quantile'}."
+    if places.get("method") in ("", "in ECI_METHOD"):
+        return where + ("" if place == "" else " ECI_QUANTILES='[]' turns them off for one run.")
+    return where + (" A rule turns them off with quantiles = []." if message.startswith("In [series") else "")
