@@ -15,13 +15,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from eci_stream import Calibration, InputError, replay
+from eci_stream import Calibration, FeedWarning, InputError, replay
 from eci_stream.backtest import direct
 from eci_stream.calibration.columns import ISSUE, ISSUED_AT, OP
 from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.registry import BUILT_IN
 from eci_stream.engine.times import EARLIEST, LATEST
 from eci_stream.instants import SECONDS_FROM, SECONDS_UNTIL
+from tests.cli.feeds import DAY, first_reported_as, plain, rolling
 from tests.support.commands import eci
 
 ROOT = Path(__file__).parents[2]
@@ -121,7 +122,7 @@ def test_the_direct_route_equals_the_engine_on_any_schedule(
         columns["issued_at"] = clock - lead * HOUR
     if lag is not None:
         columns["observed_at"] = clock + lag * HOUR
-    own = {"window": 10} if method == "eci" else {}
+    own = {"window": 10} if method == "eci" else {"quantiles": [0.1, 0.5, 0.8]}
     calibration = Calibration(method, log=log, correction_wait_hours=wait, lead_horizons=by_lead, **own)
     assert_both_routes_agree(columns, calibration)
 
@@ -319,6 +320,44 @@ def test_one_bound_is_scored_by_its_quantile_loss(sides, sign):
     # A miss by 3, then a hit with 0.9 to spare.
     result = replay(forecast=[0, 0], actual=[3 * sign, 0], calibration=OGD.override(sides=sides))
     assert result.score(rows=slice(None)).winkler == pytest.approx((0.9 * 3 + 0.1 * 0.9) / 2 / 0.1)
+
+
+def test_quantiles_have_an_array_and_a_loss_each():
+    frame = plain(20)
+    frame.loc[300, "forecast"] = frame.loc[310, "actual"] = np.nan
+    result = replay(frame, Calibration(quantiles=[0.9, 0.2]))
+    assert list(result.quantiles) == [0.2, 0.9] and np.isnan(result.quantiles[0.2][300])
+    for p, loss in result.pinball().items():
+        errors = (frame.actual - result.quantiles[p])[result.calibrated].dropna()
+        assert loss == pytest.approx((p * errors.clip(lower=0) - (1 - p) * errors.clip(upper=0)).mean())
+    assert math.isnan(result.pinball(slice(0))[0.2]) and replay(frame).pinball() == {}
+
+
+@pytest.mark.parametrize(
+    ("frame", "reason"),
+    [
+        (rolling(10), "rolling"),
+        (first_reported_as(plain(10), 0.0), "corrections"),
+        (first_reported_as(plain(20), 0.0, after=10 * DAY), "corrections"),
+        (plain(10).assign(observed_at=lambda frame: frame.time + 600 * DAY), "late_labels"),
+    ],
+)
+def test_a_feed_that_needs_a_setting_raises_one_warning(frame, reason):
+    with pytest.warns(FeedWarning) as caught:
+        replay(frame, OGD)
+    assert [(one.message.series, one.message.reason, one.filename) for one in caught] == [("default", reason, __file__)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_score_against_placeholders_does_not_go_unnoticed():
+    frame = plain(30)
+    result = replay(first_reported_as(frame, 0.0), Calibration(correction_wait_hours=3, quantiles=[0.5]))
+    np.testing.assert_array_equal(result.final_actual[: len(frame)], frame.actual)
+    assert result.score(final=True).coverage > 0.85 and result.pinball(final=True)[0.5] < 5
+    for scored in (result.score, result.pinball):
+        with pytest.warns(FeedWarning, match="final=True"):
+            assert scored() == scored(final=False) != scored(final=True)
+    assert replay(first_reported_as(frame, frame.actual.round(1))).score().coverage > 0.85
 
 
 def test_the_example_runs_without_a_data_frame_library():

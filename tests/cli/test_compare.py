@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from eci_stream import Calibration, replay
 from eci_stream.calibration.registry import method_names
 from eci_stream.cli import main
+from tests.cli.feeds import first_reported_as, plain, rolling
 
 
 def feed(rows=400, series="load", scale=100.0):
@@ -48,6 +49,49 @@ def test_every_method_is_scored_on_the_same_intervals(compare):
         backtest = replay(feed(), Calibration(row["method"], levels=[0.8, 0.9], **tuning))
         score = backtest.score(row["level"], rows=slice(250, None))
         assert (row["n"], row["coverage"], row["winkler"]) == (150, score.coverage, score.winkler)
+
+
+def test_an_earlier_revision_is_compared_if_named(compare):
+    assert compare(feed(), "--method", "eci-auto-1", "--json")["methods"][0]["method"] == "eci-auto-1"
+
+
+def test_quantiles_are_scored_for_the_methods_that_give_them(compare, tmp_path):
+    (tmp_path / "eci.toml").write_text('method = "eci"')
+    options = ["--method", "eci", "--method", "eci-auto", "--quantile", "0.1", "--quantile", "0.5", "--quantile", "0.9"]
+    report = compare(feed(), *options, "--json")
+    losses = replay(feed(), Calibration(quantiles=[0.1, 0.5, 0.9])).pinball(slice(100, None))
+    assert report["quantiles"] == [{"method": "eci-auto", "p": p, "pinball": loss} for p, loss in losses.items()]
+    means = {row["method"]: row["pinball"] for row in report["methods"] if row["coverage"] > 0.8}
+    assert means == {"eci": None, "eci-auto": pytest.approx(np.mean(list(losses.values())))}
+    lines = compare(feed(), *options, "--plot", "out.svg").splitlines()
+    assert {line.split()[0]: line.endswith(" -") for line in lines[1:3]} == {"eci": True, "eci-auto": False}
+    assert all(text in (tmp_path / "out.svg").read_text() for text in ("P10 to P90", "<!-- P50 -->"))
+
+
+def test_the_paper_s_methods_get_lead_horizons_on_rolling_series_alone(compare):
+    parts = {"wind[1]": rolling(), "load": plain()}
+    report = compare(pd.concat(part.assign(series=name) for name, part in parts.items()), "--method", "eci", "--json")
+    scores = [replay(part, Calibration("eci", lead_horizons=name != "load")).score() for name, part in parts.items()]
+    (row,) = report["methods"]
+    assert (row["n"], row["misses"]) == (sum(score.n for score in scores), sum(score.misses for score in scores))
+    assert row["lead_horizons"] and report["warnings"] == []
+    assert "given lead_horizons" in compare(rolling(10), "--method", "eci", "--plot", "out.png")
+    assert not compare(rolling(10), "--method", "eci-auto", "--json")["methods"][0]["lead_horizons"]
+
+
+def test_methods_are_not_ranked_against_placeholders(compare, tmp_path):
+    frame = first_reported_as(plain(30), 0.0)
+    report = compare(frame, "--method", "eci-auto", "--json")
+    assert report["methods"][0]["coverage"] < 0.5 and report["corrected"] == report["methods"][0]["n"]
+    assert [warning["reason"] for warning in report["warnings"]] == ["corrections"]
+    output = compare(frame, "--method", "eci-auto")
+    assert "against the final values" in output and "Set correction_wait_hours" in output
+    (tmp_path / "eci.toml").write_text("correction_wait_hours = 3")
+    assert compare(frame, "--method", "eci-auto", "--json")["methods"][0]["coverage"] > 0.85
+
+
+def test_a_series_that_adds_nothing_to_the_scores_is_named(compare):
+    assert "Nothing of 'new' was judged" in compare(pd.concat([feed(), feed(5, "new")]), "--method", "eci")
 
 
 def test_an_infinite_width_is_null_in_json(compare):
@@ -128,6 +172,7 @@ def test_a_missing_plot_library_says_what_to_install(compare, monkeypatch):
     [
         ("--method spcy", "Did you mean 'spci'"),
         ("--level 90", "write 0.9"),
+        ("--method eci --quantile 50", "write 0.5"),
         ("--rate -1", "above 0"),
         ("--tune --rate 1", "leave out --rate"),
         ("--only wind", "No series matches"),

@@ -29,7 +29,7 @@ def test_a_row_per_interval_and_level_that_the_summary_agrees_with(save, tmp_pat
     lines = out.read_text().splitlines()
     assert lines[0] == "series,time,horizon,issued_at,forecast,level,lower,upper,status,actual,covered"
     assert lines[3] == f"'=1+1,2026-01-01T01:00:00Z,,2026-01-01T00:00:00Z,{-1 / 3},0.5,,,warming,{4 - 1 / 3},true"
-    assert lines[-1].endswith(",calibrated,,")
+    assert lines[-1].endswith(",warming,,")  # No label has told how errors grow over a lead of a year.
     assert (len(lines), report["intervals"], report["rejected"]) == (403, 201, [])
 
     rows = [row for row in csv.DictReader(lines) if row["status"] == "calibrated" and row["actual"]]

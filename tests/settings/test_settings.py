@@ -89,6 +89,33 @@ def test_a_rate_from_above_is_for_the_top_method_alone(toml, monkeypatch):
     assert load_settings(method="eci-auto").policy().default == Calibration()
 
 
+@pytest.mark.parametrize("name", ["ECI_QUANTILES", "ECI_QUANTILE"])
+def test_quantiles_come_from_a_flag_a_variable_or_a_rule(toml, monkeypatch, name):
+    def quantiles(**flags):
+        return [load_settings(**flags).policy().calibration_for(series).quantiles for series in ("a", "b", "paper")]
+
+    toml('quantiles = [0.5]\n[series.b]\nquantiles = [0.2, 0.8]\n[series.paper]\nmethod = "eci"\nquantiles = []')
+    assert quantiles() == [(0.5,), (0.2, 0.8), ()]
+    monkeypatch.setenv(name, "0.9, 0.1")
+    assert quantiles() == [(0.1, 0.9), (0.1, 0.9), ()]
+    assert quantiles(quantiles=(0.3,)) == [(0.3,), (0.3,), ()]
+
+
+@pytest.mark.parametrize("text", ["quantiles = [0.5]", "[series.a]\nquantiles = [0.5]"])
+def test_another_method_never_drops_the_file_s_quantiles_in_silence(toml, monkeypatch, text):
+    toml(text)
+    with pytest.raises(InputError, match=r"Method eci gives no quantiles.*ECI_QUANTILES='\[\]'"):
+        load_settings(method="eci")
+    monkeypatch.setenv("ECI_QUANTILES", "[]")
+    assert load_settings(method="eci").policy().calibration_for("a") == Calibration("eci")
+
+
+def test_a_rule_on_a_method_with_no_quantiles_is_told_how_to_do_without(toml):
+    toml('[series.a]\nmethod = "eci"')
+    with pytest.raises(InputError, match=r'series."a".* set by --quantile.* quantiles = \[\]'):
+        load_settings(quantiles=(0.5,))
+
+
 def test_the_demo_s_worker_gets_no_other_method_s_tuning(toml, tmp_path, monkeypatch):
     toml(TUNED)
     (tmp_path / "demo").mkdir()
