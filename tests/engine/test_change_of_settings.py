@@ -76,3 +76,22 @@ def test_join_rules_1_start_afresh_as_they_always_did():
     joined.apply(events(range(200)))
     joined.policy = replace(joined.policy, default=Calibration("ogd", [0.8, 0.9]))
     assert joined.apply(events([200])).intervals[0]["labels_seen"] == 0
+
+
+@pytest.mark.parametrize("change", [{"floor": -100.0}, {"levels": [0.8, 0.9]}])
+def test_series_that_move_in_one_batch_do_not_touch_each_other(change):
+    def events_of(names, hours):
+        return [
+            one
+            for hour in hours
+            for shift, name in names
+            for one in (label(hour, ACTUAL[hour] + shift, series=name), forecast(hour + 1, 10 + shift, series=name))
+        ]
+
+    def intervals_of_a(names):
+        joined = engine(Calibration())
+        joined.apply(events_of(names, range(100)))
+        joined.policy = replace(joined.policy, default=Calibration().override(**change))
+        return [one for one in joined.apply(events_of(names, range(100, 110))).intervals if one["series"] == "a"]
+
+    assert intervals_of_a([(0, "a"), (50, "b"), (-20, "c")]) == intervals_of_a([(0, "a")])

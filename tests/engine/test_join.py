@@ -143,7 +143,7 @@ def test_rules_choose_the_calibration_and_the_first_match_wins():
     assert [[band["lower"] for band in i["intervals"]] for i in output.intervals] == [[0.0], [-5.0, -5.0], [-5.0]]
 
 
-@pytest.mark.parametrize(("change", "seen"), [({"floor": -50}, 4), ({"levels": (0.5, 0.8)}, 0), ({"method": "eci"}, 0)])
+@pytest.mark.parametrize(("change", "seen"), [({"floor": -50}, 4), ({"levels": (0.5, 0.8)}, 4), ({"method": "eci"}, 0)])
 def test_a_change_of_settings_loses_no_waiting_forecast(change, seen):
     joined = engine()
     waiting = joined.apply([*pairs(range(3)), forecast(3)]).intervals[-1]

@@ -211,19 +211,11 @@ class Join:
 
     def _settle_several(self, series: Series, time: int, waiting: Waiting, actual: float, observed_at: int) -> None:
         pool, latest = series.pool, _latest_per_horizon(waiting)
-        issues: dict[int, list[IssuedForecast]] = {horizon_index: [] for horizon_index in latest}
-        for forecast in waiting.values():
-            issues[forecast.horizon_index].append(forecast)
-        lessons = []
-        for horizon_index, forecasts in issues.items():
-            lessons += learning.lessons_of(pool, forecasts, latest[horizon_index])
-            if len(forecasts) > 1:
-                only_last = not (pool.learns_every_issue or pool.calibration.lead_horizons)
-                errors = [(time - forecast.issued_at, actual - forecast.value) for forecast in forecasts]
-                self._watch(series).note_issues(errors, pool.calibration.method if only_last else None)
-        learning.learn(series, time, actual, observed_at, lessons, just_came=True)
+        learning.learn(series, time, actual, observed_at, learning.lessons_of(pool, waiting, latest), just_came=True)
+        if len(latest) < len(waiting):
+            self._note_issues(series, waiting, actual)
         if series.watch is not None:
-            series.watch.note_label(actual - forecast.value)
+            series.watch.note_label(actual - next(iter(latest.values())).value)
         for forecast in waiting.values():
             superseded = latest[forecast.horizon_index] is not forecast
             self.settlements.append((forecast, actual, observed_at, False, superseded))
@@ -292,6 +284,16 @@ class Join:
     def _add_revision(self, series: Series, time: int, actual: float, at: int, kind: LabelKind = "revision") -> None:
         self.settlements.append(describe_label(kind, series.name, time, actual, at))
         remember(series, time, actual, at, b"", REVISION)
+
+    def _note_issues(self, series: Series, waiting: Waiting, actual: float) -> None:
+        issues: dict[int, list[tuple[float, float]]] = {}
+        for one in waiting.values():
+            issues.setdefault(one.horizon_index, []).append((one.time - one.issued_at, actual - one.value))
+        calibration = series.pool.calibration
+        only_last = not (series.pool.learns_every_issue or calibration.lead_horizons)
+        for leads_and_errors in issues.values():
+            if len(leads_and_errors) > 1:
+                self._watch(series).note_issues(leads_and_errors, calibration.method if only_last else None)
 
     def _note_delay(self, series: Series, label: Event, issued_at: int | None) -> None:
         """`issued_at` is that of the label's last forecast, or None if its forecasts have been given up on."""

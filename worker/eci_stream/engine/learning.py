@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable
 from math import nan
-
-import numpy as np
+from operator import attrgetter
 
 from eci_stream.calibration.columns import LEARN, LEARN_SUPERSEDED, NO_TICKET
+from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.held_labels import HeldLabels
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.pool import CalibratorPool, pack_step
 from eci_stream.engine.series import IssuedForecast, Lesson, Series, Waiting
+
+_is_superseded = attrgetter("superseded")
 
 
 def previous_ticket(waiting: Waiting, horizon_index: int) -> int:
@@ -20,18 +22,19 @@ def previous_ticket(waiting: Waiting, horizon_index: int) -> int:
     return NO_TICKET
 
 
-def lessons_of(pool: CalibratorPool, issues: list[IssuedForecast], latest: IssuedForecast) -> list[Lesson]:
-    """The tickets that learn, of one horizon's issues for a time. The others are given back."""
-    learns_all = pool.learns_every_issue and latest.ticket != NO_TICKET
+def lessons_of(pool: CalibratorPool, waiting: Waiting, latest: dict[int, IssuedForecast]) -> list[Lesson]:
+    """The tickets of a time's forecasts, in the order that they learn. `latest` is each horizon's last issue."""
     lessons = []
-    for forecast in issues:
-        if forecast is not latest and forecast.ticket != NO_TICKET:
-            if learns_all:
-                lessons.append(Lesson(forecast.horizon_index, forecast.ticket, True))
-            else:
-                pool.tickets.free.append(forecast.ticket)
-    if latest.ticket != NO_TICKET:
-        lessons.append(Lesson(latest.horizon_index, latest.ticket, False))
+    for forecast in waiting.values():
+        last = latest[forecast.horizon_index]
+        if forecast.ticket == NO_TICKET:
+            continue
+        if last.ticket == NO_TICKET:  # it is from before a fresh start
+            pool.tickets.free.append(forecast.ticket)
+        else:
+            lessons.append(Lesson(forecast.horizon_index, forecast.ticket, last is not forecast))
+    if pool.learns_every_issue:
+        lessons.sort(key=_is_superseded, reverse=True)
     return lessons
 
 
@@ -58,7 +61,7 @@ def _queue(series: Series, time: int, actual: float, lessons: Iterable[Lesson]) 
     pool = series.pool
     admitted = pool.calibration.admits(actual)
     for lesson in lessons:
-        if admitted:
+        if admitted and (pool.learns_every_issue or not lesson.superseded):
             op, row = LEARN_SUPERSEDED if lesson.superseded else LEARN, series.rows[lesson.horizon_index]
             pool.steps.append(pack_step(op, row, lesson.ticket, time, actual, nan, nan, nan, NO_TICKET))
         pool.tickets.free.append(lesson.ticket)  # steps run in order, so a later step of this batch may reuse it
@@ -67,18 +70,25 @@ def _queue(series: Series, time: int, actual: float, lessons: Iterable[Lesson]) 
 def move_to(series: Series, pool: CalibratorPool, policy: Policy) -> None:
     """Put a series under other settings. It keeps what it has learned if its method can, and else starts afresh."""
     old, series.pool = series.pool, pool
-    holders: list[list[IssuedForecast | Lesson]] = [[] for _ in series.rows]
-    for holder in series.ticket_holders():
-        holders[holder.horizon_index].append(holder)
+    # A queued step may still have to read a ticket that is free again. Join rules 1 could overwrite one, and the
+    # history that they wrote has to replay as it was.
+    if policy.join_rules > 1:
+        pool.run()
     may_carry = policy.join_rules > 1 or pool.calibration.keeps_state_of(old.calibration)
-    for horizon_index, row in enumerate(series.rows):
-        rows = np.array([holder.ticket for holder in holders[horizon_index]], dtype=np.intp)
-        state, tickets = old.states.matrix[row].copy(), old.tickets.matrix[rows]
-        carried = pool.kernel.carry_over(old.calibration, state, tickets) if may_carry else None
+    holders = list(series.ticket_holders())
+    rows: list[list[int]] = [[] for _ in series.rows]
+    for holder in holders:
+        rows[holder.horizon_index].append(holder.ticket)
+    tickets: dict[int, Floats] = {}  # by their old rows
+    for horizon_index, (row, ticket_rows) in enumerate(zip(series.rows, rows, strict=True)):
+        state, waiting = old.states.matrix[row].copy(), old.tickets.matrix.take(ticket_rows, 0)
+        carried = pool.kernel.carry_over(old.calibration, state, waiting) if may_carry else None
         series.rows[horizon_index] = pool.states.take_filled(0.0 if carried is None else carried[0])
-        for place, holder in enumerate(holders[horizon_index]):
-            holder.ticket = NO_TICKET if carried is None else pool.tickets.take_filled(carried[1][place])
-        old.tickets.free += rows.tolist()
         old.retired.append(row)
         if carried is None:
             series.held = None
+        else:
+            tickets.update(zip(ticket_rows, carried[1], strict=True))
+    for holder in holders:
+        old.tickets.free.append(holder.ticket)
+        holder.ticket = pool.tickets.take_filled(tickets[holder.ticket]) if tickets else NO_TICKET
