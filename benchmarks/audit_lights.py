@@ -1,4 +1,4 @@
-"""How often the traffic light is red on healthy feeds, and on the same feeds with every band halved.
+"""The traffic light's colours on healthy feeds, and with every band, or the longest fifth of the leads', halved.
 
     python -m benchmarks.audit_lights FILE...
 
@@ -14,12 +14,14 @@ from pathlib import Path
 import numpy as np
 
 from eci_stream.audit import statistics
+from eci_stream.audit.intervals import ABOVE
+from eci_stream.audit.report import assess_track
 from eci_stream.engine.core import Engine
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.times import DAY_MS, parse_time
 from eci_stream.files.reader import read_events
 
-_PERIOD_MS = 30 * DAY_MS
+_PERIOD_US = 30 * DAY_MS * 1000
 
 
 def measure(files: Iterable[Path]) -> dict:
@@ -28,25 +30,30 @@ def measure(files: Iterable[Path]) -> dict:
     for file in files:
         outcomes = Engine(Policy()).apply(read_events(file)).outcomes
         rows = [o | o["intervals"][0] for o in outcomes if o["kind"] == "settled" and o["status"] == "calibrated"]
-        rows.sort(key=lambda row: row["time"])
-        time, issued, observed = (
-            np.array([parse_time(r[k]) for r in rows]) for k in ("time", "issued_at", "observed_at")
-        )
+        rows.sort(key=lambda row: (row["time"], row["issued_at"]))
+        times = {k: [parse_time(row[k]) * 1000 for row in rows] for k in ("time", "issued_at", "observed_at")}
         lower, upper, actual = (np.array([r[k] for r in rows], float) for k in ("lower", "upper", "actual"))
         quarter, level = (upper - lower) / 4, rows[0]["level"]
-        cases = {
-            "healthy": (actual < lower) | (actual > upper),
-            "halved": (actual < lower + quarter) | (actual > upper - quarter),
-        }
-        periods = (time - time[0]) // _PERIOD_MS
-        for period in np.unique(periods)[:-1]:  # the last is incomplete
-            inside = periods == period
-            overlap = statistics.overlap(issued[inside], observed[inside])
-            for case, missed in cases.items():
-                n, misses = int(inside.sum()), int(missed[inside].sum())
-                size = statistics.effective_size(missed[inside], overlap)
-                lights[case][statistics.traffic_light(n, misses, level, size)] += 1
-                lights[f"{case}, plain Basel"][statistics.basel_zone(n, misses, level)] += 1
+        healthy = (actual < lower) | (actual > upper)
+        halved = (actual < lower + quarter) | (actual > upper - quarter)
+        leads = np.subtract(times["time"], times["issued_at"])
+        is_long = leads > np.quantile(leads, 0.8)
+        cases = {"healthy": healthy, "halved": halved, "long leads halved": np.where(is_long, halved, healthy)}
+        periods = np.subtract(times["time"], times["time"][0]) // _PERIOD_US
+        for case, missed in cases.items():
+            columns = times | {
+                "width": upper - lower,
+                "winkler": upper - lower,
+                "outcome": np.where(missed, ABOVE, b"c"),
+            }
+            intervals = np.rec.fromarrays(list(columns.values()), names=list(columns))
+            for period in np.unique(periods)[:-1]:  # the last is incomplete
+                assessment = assess_track((file.stem, None, level), intervals[periods == period])
+                line = assessment.line
+                lights[case][line.light] += 1
+                lights[f"{case}, all leads together"][assessment.latest.light] += 1
+                lights[f"{case}, plain Basel"][statistics.basel_zone(line.n, line.misses, level)] += 1
+            lights[f"{case}, whole files"][assess_track((file.stem, None, level), intervals).line.light] += 1
     return {case: {light: counts[light] for light in statistics.LIGHTS} for case, counts in lights.items()}
 
 

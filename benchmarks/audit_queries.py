@@ -20,8 +20,10 @@ from benchmarks.audit_rows import START_MS, STEP_MS, run_from_command_line
 from eci_stream.audit import positions
 from eci_stream.audit.database import open_database
 from eci_stream.audit.migrate import migrate
+from eci_stream.audit.overview import overview
 from eci_stream.audit.positions import Extent, Source
-from eci_stream.audit.report import Selection, build_report, overview
+from eci_stream.audit.report import build_report
+from eci_stream.audit.selection import Selection
 from eci_stream.audit.store import Slice, Store
 from eci_stream.engine.times import format_time
 from tests.support.services import new_database

@@ -136,6 +136,20 @@ def outcome(hour, actual, lower=-1.0, upper=1.0, series="s", level=0.9, issued_h
     }
 
 
+def rolling_outcomes(hours, **changes):
+    """Four issues for each hour. Every third actual is 2, which only the earliest issue misses."""
+    return [
+        outcome(hour, 2.0 * (hour % 3 == 0), -bound, bound, issued_hour=hour - lead, superseded=lead > 1, **changes)
+        | {"id": f"{hour:016x}{lead:016x}"}
+        for hour in range(hours)
+        for lead, bound in {12: 1.0, 6: 5.0, 2: 4.0, 1: 3.0}.items()
+    ]
+
+
+def quantiles(values):
+    return [{"p": p, "value": value} for p, value in values.items()]
+
+
 def revision(hour, actual, kind="revision", series="s"):
     time, observed_at = format_time(START + hour * HOUR), format_time(START + (hour + 500) * HOUR)
     return {"v": 1, "kind": kind, "series": series, "time": time, "actual": actual, "observed_at": observed_at}

@@ -14,23 +14,14 @@ import pytest
 from scipy import stats
 
 from eci_stream.audit.database import snapshot
-from eci_stream.audit.report import Selection, build_report, overview
+from eci_stream.audit.overview import overview
 from eci_stream.calibration.spec import Calibration
 from eci_stream.cli.audit_table import format_report
 from eci_stream.engine.policy import Policy
 from eci_stream.files.reader import read_events
 from tests.audit.filling import Filler, outcome
+from tests.audit.reporting import assessments, audit, report
 from tests.support.commands import eci
-
-
-def report(filler, **selection):
-    with snapshot(filler.url) as connection:
-        return build_report(connection, Selection(filler.app, **selection))
-
-
-def audit(filler, *args, **env):
-    env["ECI_DATABASE_URL"] = f"{filler.url}?options=-c%20role%3Deci_reader"
-    return eci("audit", *args, env=env, check=False)
 
 
 @pytest.fixture
@@ -88,6 +79,11 @@ def test_every_figure_against_a_plain_calculation(filler):
         "unbounded": 0,
         "warming": 1,
         "unlabelled": 1,
+        "revised": 0,
+        "revised_n": n,
+        "revised_misses": k,
+        "revised_coverage": 1 - k / n,
+        "failing_lead": None,
     }
     (line,) = report(filler)
     assert asdict(line) == {
@@ -136,7 +132,7 @@ def test_the_overview_reads_a_series_again_only_once_it_has_grown(filler):
 
 
 def test_the_table_splits_to_fit_a_terminal(mixed):
-    table = [click.unstyle(row) for row in format_report(report(mixed), width=100)]
+    table = [click.unstyle(row) for row in format_report(assessments(mixed), {}, width=100)]
     assert max(map(len, table)) <= 100
     assert [row.split()[3:5] for row in table if row.startswith("=")] == [["red", "48"], ["2", "2"]]
 
@@ -145,7 +141,7 @@ def test_the_command_as_the_reader_role(mixed):
     table = audit(mixed, "--check")
     assert table.returncode == 1
     assert "Red: =[x]\\x1b." in table.stderr and "\x1b" not in table.stdout
-    assert "1 red, 0 yellow, 2 green.\nLeft out: 48 warming" in table.stdout
+    assert "1 red, 0 yellow, 2 green, 1 not judged.\nLeft out: 48 warming" in table.stdout
 
     period = ("--since", "2026-01-02", "--until", "0h")
     healthy = audit(mixed, "--check", "--json", "--series", "nsw/*", "--horizon", "1", *period, ECI_TZ="Europe/Berlin")

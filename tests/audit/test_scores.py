@@ -7,7 +7,8 @@ import pytest
 
 from eci_stream import Calibration, replay
 from eci_stream.audit.database import snapshot
-from eci_stream.audit.report import Selection, build_report
+from eci_stream.audit.report import build_report
+from eci_stream.audit.selection import Selection
 from eci_stream.backtest.inputs import columns_of
 from eci_stream.backtest.report import ReplayReport
 from eci_stream.engine.policy import Policy
@@ -62,7 +63,7 @@ def test_every_report_gives_the_same_means(database_url):
         view = {row["series"]: row for row in filler.sql("SELECT * FROM eci.coverage")}
         published = filler.publisher.outcomes
     with snapshot(database_url) as connection:
-        audit = {line.series: vars(line) for line in build_report(connection, Selection("eci"))}
+        audit = {each.line.series: vars(each.line) for each in build_report(connection, Selection("eci"))}
     report = ReplayReport(policy)
     deque(report.rows(events, lambda done: None), maxlen=0)
     replayed = {line["series"]: line for line in report.coverage()}

@@ -246,3 +246,46 @@ def test_a_worker_that_lost_its_state_is_followed(filler, sequence):
     assert (check(filler).problems, check(filler).rows) == ([], 60)
     prune(filler, 3)
     assert (check(filler).problems, check(filler).rows) == ([], 20)
+
+
+@pytest.fixture
+def fanned(database_url):
+    """Quantiles at two levels, with none at first and a change of them on the way."""
+    with Filler(database_url, policy=Policy(default=Calibration(levels=(0.8, 0.9)))) as filler:
+        for first, ps in ((0, ()), (5, (0.1, 0.5, 0.9)), (105, (0.1, 0.25, 0.5, 0.9))):
+            filler.publisher.engine.policy = Policy(default=Calibration(levels=(0.8, 0.9), quantiles=ps))
+            filler.apply(hourly_events(["a"], 100 if ps else 5, first=first), batch=100)
+        yield filler
+
+
+def test_quantiles_are_stored_as_published_verified_and_removed_with_their_outcomes(fanned):
+    def stored():
+        return [tuple(row.values()) for row in fanned.sql("SELECT id, p, value FROM eci.quantiles ORDER BY time, p")]
+
+    published = [(o["id"], q["p"], q["value"]) for o in fanned.publisher.outcomes for q in o.get("quantiles", ())]
+    assert stored() == published and len(published) == 700
+    assert check(fanned).problems == []
+    prune(fanned, 3)
+    assert stored() == published[300:]
+    assert fanned.sql("SELECT count(*) FROM eci_private.quantiles") == [{"count": 100}]
+    verdict = check(fanned)
+    assert (verdict.problems, verdict.rows) == ([], 200)
+
+
+@pytest.mark.parametrize(
+    ("statement", "words"),
+    [
+        ("UPDATE {} SET quantiles[2] = quantiles[2] + 1e-12 WHERE number = 150", "quantile 0.25 is 9"),
+        ("UPDATE {} SET quantiles[3] = NULL WHERE number = 150", "quantile 0.5 is null"),
+        ("UPDATE {} SET quantiles = quantiles[:2] WHERE number = 150", "it has 2 quantiles where the journal gives 4"),
+        ("UPDATE {} SET time = time + '1h' WHERE number = 150", "it has 0 quantiles"),
+        ("DELETE FROM {} WHERE number = 150", "it has 0 quantiles"),
+        ("UPDATE {} SET number = 1, time = time - interval '5h' WHERE number = 6", "where the journal gives 0"),
+        ("UPDATE eci_private.probabilities SET ps[1] = 0.2", "a quantile's p is 0.2 where the journal gives 0.1"),
+    ],
+)
+def test_an_edited_quantile_is_named(fanned, statement, words):
+    fanned.sql(statement.format("eci_private.quantiles"))
+    (problem,) = check(fanned).problems
+    assert (problem.kind, problem.series) == ("altered", "a") and words in problem.message
+    assert bool(check(fanned, tolerance=1e-9).problems) != ("1e-12" in statement)

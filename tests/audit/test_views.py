@@ -9,6 +9,7 @@ from tests.audit.filling import hourly_events, outcome, rejection, revision
 
 VIEWS = {"outcomes", "coverage", "coverage_by_day", "coverage_by_hour", "coverage_revised"}
 VIEWS |= {"unlabelled", "revisions", "rejected", "gaps"}
+VIEWS |= {"outcomes_revised", "coverage_by_lead", "quantiles", "quantile_scores"}
 
 
 def values(rows):
@@ -33,6 +34,9 @@ def values(rows):
 def test_an_interval_is_judged_and_scored(filler, lower, upper, actual, expected):
     filler.put("outcomes", [outcome(0, actual, lower, upper, level=0.75)])
     assert values(filler.sql("SELECT covered, missed, width, winkler FROM eci.outcomes")) == [expected]
+    filler.put("outcomes", [outcome(1, 77.0, lower, upper, level=0.75), revision(1, actual)] if actual else [])
+    revised = filler.sql("SELECT covered, missed, width, winkler FROM eci.outcomes_revised")
+    assert values(revised) == [expected] * (2 if actual else 1)
 
 
 def test_coverage_leaves_out_and_counts_what_it_cannot_judge(filler):
@@ -47,6 +51,10 @@ def test_coverage_leaves_out_and_counts_what_it_cannot_judge(filler):
     assert values(by_day) == [pytest.approx((2, 1, 0.5, 0, 1, 2, 12)), pytest.approx((3, 1, 2 / 3, 1, 0, 4, 12.5))]
     by_hour = filler.sql("SELECT hour, n, misses, misses_below FROM eci.coverage_by_hour ORDER BY hour")
     assert values(by_hour) == [(1, 2, 1, 1), (2, 1, 0, 0), (3, 2, 1, 0)]
+    assert values(filler.sql("SELECT unbounded FROM eci.coverage_by_day ORDER BY day")) == [(0,), (2,)]
+    assert values(filler.sql("SELECT unbounded FROM eci.coverage_by_hour ORDER BY hour")) == [(0,), (1,), (1,)]
+    (whole,), (only_lead,) = (filler.sql(f"SELECT * FROM eci.{view}") for view in ("coverage", "coverage_by_lead"))
+    assert {name: only_lead[name] for name in whole} == whole
 
 
 def test_no_magnitude_breaks_a_view(filler):
@@ -54,7 +62,9 @@ def test_no_magnitude_breaks_a_view(filler):
     for i, (lower, upper, actual) in enumerate(extremes):
         for level in (1e-300, 1 - 1e-16):
             flat = [outcome(hour, 0.0, 0.0, 0.0, series=str(i), level=level) for hour in range(24, 2400, 24)]
-            filler.put("outcomes", [outcome(0, actual, lower, upper, series=str(i), level=level), *flat])
+            fan = [{"p": p, "value": value} for p in (1e-300, 0.01, 1 - 1e-16) for value in (lower, upper)]
+            extreme = outcome(0, actual, lower, upper, series=str(i), level=level, quantiles=fan)
+            filler.put("outcomes", [extreme, *flat])
     counts = {view: len(filler.sql(f"SELECT * FROM eci.{view}")) for view in VIEWS}
     assert (counts["outcomes"], counts["coverage"], counts["coverage_by_hour"]) == (800, 8, 8)
     assert filler.sql("SELECT DISTINCT mean_width FROM eci.coverage WHERE series = '0'") == [{"mean_width": 2e98}]
@@ -85,7 +95,7 @@ def test_a_late_label_counts_only_if_its_value_is_new(filler, batch):
 
 def test_the_reader_role_sees_every_view_and_nothing_else(filler):
     filler.apply(hourly_events(["a"], 300))
-    filler.put("outcomes", [outcome(0, None), revision(0, 1.0)])
+    filler.put("outcomes", [outcome(0, None, quantiles=[{"p": 0.5, "value": 0.0}]), revision(0, 1.0)])
     filler.put("rejected", [rejection()])
     assert {row["viewname"] for row in filler.sql("SELECT viewname FROM pg_views WHERE schemaname = 'eci'")} == VIEWS
     with psycopg.connect(filler.url, autocommit=True) as reader:

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Connection, Engine, create_engine
+from sqlalchemy import Connection, Engine, create_engine, text
 from sqlalchemy.exc import DBAPIError
 
 from eci_stream.errors import EciError, InputError
@@ -73,6 +73,12 @@ def release_locks_if_frozen(connection: Connection, *, copies: bool = False) -> 
     if copies and driver(connection).info.server_version >= 170_000:  # a COPY that waits does not count as idle
         statement += "; SET LOCAL transaction_timeout = '2min'"
     driver(connection).execute(statement)
+
+
+def has_relation(connection: Connection, schema: str, name: str) -> bool:
+    """Commands that only read never upgrade the schema, so they may meet an earlier release's."""
+    query = "SELECT 1 FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace WHERE (nspname, relname) = (:s, :n)"
+    return bool(connection.scalar(text(query), {"s": schema, "n": name}))
 
 
 def driver(connection: Connection) -> psycopg.Connection[Any]:

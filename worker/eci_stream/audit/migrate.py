@@ -37,17 +37,26 @@ def upgrade(connection: Connection) -> None:
 
 def is_current(connection: Connection) -> bool:
     """Whether the schema is this release's. Raises if it is a later one's."""
+    return stored_version(connection) == _known_versions()[-1]
+
+
+def stored_version(connection: Connection) -> str | None:
+    """None if there is no schema. Raises if it is a later release's."""
     exists = "SELECT 1 FROM pg_tables WHERE schemaname = 'eci_private' AND tablename = 'alembic_version'"
     if not connection.scalar(text(exists)):
-        return False
-    stored = connection.scalar(text("SELECT version_num FROM eci_private.alembic_version"))
-    known = sorted(path.name[:4] for path in (_MIGRATIONS / "versions").glob("[0-9]*.py"))
+        return None
+    stored: str | None = connection.scalar(text("SELECT version_num FROM eci_private.alembic_version"))
+    known = _known_versions()
     if stored is not None and stored not in known:
         raise EciError(
             f"The audit database has schema version {stored}, from a newer release of eci-stream; this release knows "
             f"up to {known[-1]}. Upgrade eci-stream, or point ECI_DATABASE_URL at another database."
         )
-    return bool(stored == known[-1])
+    return stored
+
+
+def _known_versions() -> list[str]:
+    return sorted(path.name[:4] for path in (_MIGRATIONS / "versions").glob("[0-9]*.py"))
 
 
 def _create_schemas(connection: Connection) -> None:

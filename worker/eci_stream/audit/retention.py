@@ -81,6 +81,7 @@ def _delete(connection: Connection, history: History, entries: int, outcomes: in
     for statement in (
         "DELETE FROM eci_private.journal WHERE history = :history AND number <= :entries",
         "DELETE FROM eci_private.revisions WHERE history = :history AND number <= :outcomes",
+        "DELETE FROM eci_private.quantiles WHERE history = :history AND number <= :outcomes",
         # The writer adds to the same sums under this lock.
         "SELECT FROM eci_private.histories WHERE (app, partition) = (:app, :partition) FOR NO KEY UPDATE",
     ):

@@ -44,11 +44,16 @@ class _Times(dict[str | None, bytes]):
 
 
 _TIMES: Final = _Times()
+time_field: Final = _TIMES.__getitem__
 
 
 def head_of_row(track: int, method: str) -> bytes:
     name = method.encode()
     return _pack_head(_FIELDS, 4, track, len(name)) + name
+
+
+def track_in(head: bytes) -> int:
+    return int.from_bytes(head[6:10])
 
 
 def encode_rows(history: int, numbered: Iterable[tuple[int, Any]], heads: Mapping[Any, bytes]) -> bytes:
@@ -64,7 +69,7 @@ def encode_rows(history: int, numbered: Iterable[tuple[int, Any]], heads: Mappin
         for bounds in o.intervals:
             lower, upper = bounds.lower, bounds.upper
             if actual is None or lower is None or upper is None:
-                floats = _nullable(actual) + _nullable(lower) + _nullable(upper)
+                floats = nullable(actual) + nullable(lower) + nullable(upper)
             else:
                 floats = _pack_floats(8, actual, 8, lower, 8, upper)
             head = heads[o.series, o.horizon, bounds.level, o.method]
@@ -72,5 +77,5 @@ def encode_rows(history: int, numbered: Iterable[tuple[int, Any]], heads: Mappin
     return b"".join(pieces)
 
 
-def _nullable(value: float | None) -> bytes:
+def nullable(value: float | None) -> bytes:
     return _NULL if value is None else _pack_float(8, value)

@@ -10,6 +10,9 @@ Light = Literal["green", "yellow", "red"]
 LIGHTS: tuple[Light, ...] = ("green", "yellow", "red")
 Misses = NDArray[np.bool_]
 
+# No method promises its level at each lead, so a range must also miss this many times as often as it may.
+_EXCESS_FOR_YELLOW, _EXCESS_FOR_RED = 1.25, 1.5
+
 
 def longest_run(misses: Misses) -> int:
     hits = np.flatnonzero(np.concatenate(([True], ~misses, [True])))
@@ -39,6 +42,12 @@ def overlap(issued_at: NDArray[np.int64], observed_at: NDArray[np.int64]) -> int
     return max(int(np.sort(waiting)[len(waiting) // 2]), 1)
 
 
+def issues_per_time(times: NDArray[np.int64]) -> int:
+    """How many intervals the typical one shares its label with, itself included. The times are in order."""
+    sharing = np.searchsorted(times, times, "right") - np.searchsorted(times, times, "left")
+    return int(np.sort(sharing)[len(sharing) // 2])
+
+
 def effective_size(misses: Misses, overlapping: int) -> float:
     """How many independent intervals would carry as much evidence as these.
 
@@ -65,21 +74,28 @@ def coverage_interval(coverage: float, size: float) -> tuple[float, float]:
     return low, high
 
 
-def basel_zone(n: float, misses: float, level: float) -> Light:
-    """Yellow from where this many misses or fewer have a chance of 95%, and red from 99.99%."""
+def basel_zone(n: float, misses: float, level: float, parts: int = 1) -> Light:
+    """Yellow from where this many misses or fewer have a chance of 95%, and red from 99.99%.
+
+    Where the worst of several `parts` counts, they share the chance of a false alarm (Bonferroni).
+    """
     if misses <= n * (1 - level):
         return "green"
     at_most = betainc(n - misses, misses + 1, level) if misses < n else 1.0
     # In a small sample the count itself holds much of that chance: one miss out of one would be red.
     at_least = betainc(misses, n - misses + 1, 1 - level)
-    if at_most >= 0.9999 and at_least <= 0.001:
+    if at_most >= 1 - 0.0001 / parts and at_least <= 0.001 / parts:
         return "red"
-    return "yellow" if at_most >= 0.95 and at_least <= 0.2 else "green"
+    return "yellow" if at_most >= 1 - 0.05 / parts and at_least <= 0.2 / parts else "green"
 
 
-def traffic_light(n: int, misses: int, level: float, size: float) -> Light:
+def traffic_light(n: int, misses: int, level: float, size: float, parts: int = 1) -> Light:
     """The Basel zone at the effective size, which is never worse than at the full one."""
-    return min(basel_zone(n, misses, level), basel_zone(size, size * (misses / n), level), key=LIGHTS.index)
+    zones = [basel_zone(n, misses, level, parts), basel_zone(size, size * (misses / n), level, parts)]
+    if parts > 1:
+        excess = misses / n / (1 - level)
+        zones.append("red" if excess > _EXCESS_FOR_RED else "yellow" if excess > _EXCESS_FOR_YELLOW else "green")
+    return min(zones, key=LIGHTS.index)
 
 
 def _log_likelihood(hits: int, misses: int) -> float:

@@ -13,6 +13,7 @@ from sqlalchemy.exc import DBAPIError
 from eci_stream.audit import positions, rows, totals
 from eci_stream.audit.database import cause, driver, release_locks_if_frozen, use_indexes
 from eci_stream.audit.positions import Move, Source
+from eci_stream.audit.quantile_rows import QuantileRows
 from eci_stream.audit.records import (
     UNREADABLE,
     Rejection,
@@ -112,6 +113,7 @@ class _Transaction:
         self._tracks = tracks
         self._histories: dict[int, _History] = {}
         self._revisions: list[tuple[int, int, Revision]] = []
+        self._quantiles = QuantileRows()
         self._unreadable = list(refused)
 
     def run(self, batch: Sequence[Slice]) -> None:
@@ -156,20 +158,29 @@ class _Transaction:
                     copy.write(self._encode(self._histories[part.source.partition], outcomes))
             copy.write(rows.TRAILER)
         totals.add_new_rows(self._connection, before)
+        self._quantiles.store(self._cursor)
         if self._revisions:
             self._store_revisions(before)
 
     def _encode(self, history: _History, outcomes: Sequence[Outcome | Revision]) -> bytes:
-        first = history.outcomes + 1
+        numbered = list(enumerate(outcomes, history.outcomes + 1))
         history.outcomes += len(outcomes)
         try:
-            return rows.encode_rows(history.id, enumerate(outcomes, first), self._tracks.heads)
+            return self._encode_intervals(history.id, numbered)
         except (KeyError, AttributeError):  # a new track or a revision: too rare to test every outcome for
-            numbered = list(enumerate(outcomes, first))
             self._revisions += [(history.id, number, o) for number, o in numbered if isinstance(o, Revision)]
             judged = [(number, o) for number, o in numbered if isinstance(o, Outcome)]
             self._tracks.register((o.series, o.horizon, b.level, o.method) for _, o in judged for b in o.intervals)
-            return rows.encode_rows(history.id, judged, self._tracks.heads)
+            return self._encode_intervals(history.id, judged)
+
+    def _encode_intervals(self, history: int, numbered: Sequence[tuple[int, Any]]) -> bytes:
+        heads = self._tracks.heads
+        encoded = rows.encode_rows(history, numbered, heads)
+        for number, o in numbered:
+            if o.quantiles:
+                track = rows.track_in(heads[o.series, o.horizon, o.intervals[0].level, o.method])
+                self._quantiles.add(history, number, track, o)
+        return encoded
 
     def _store_revisions(self, before: Mapping[int, int]) -> None:
         with self._cursor.copy(_COPY_REVISIONS) as copy:

@@ -10,6 +10,7 @@ from typing import Any
 from sqlalchemy import Connection, text
 
 from eci_stream.audit import totals
+from eci_stream.audit.database import has_relation
 from eci_stream.audit.replaying import BrokenJournal, History, JournalReplay, UnknownStart
 from eci_stream.audit.tracks import series_key
 from eci_stream.engine.events import FORECAST, LABEL, Event
@@ -20,10 +21,12 @@ from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
 _FIELDS = (
     *("number", "series", "time", "horizon", "level", "kind", "id", "issued_at", "observed_at", "forecast", "lower"),
     *("upper", "actual", "status", "issued_after_label", "superseded", "method", "app", "series_key"),
+    *("probabilities", "quantiles"),
 )
 _TIMES = {"time", "issued_at", "observed_at"}
 _IDENTITY = slice(0, 5)
 _NO_SUCH_ROW = "is stored, but the journal gives no such row"
+_NONE = (None, None)  # no probabilities and no quantiles
 _Row = tuple[Any, ...]
 _Outcome = Outcome | LabelOutcome
 
@@ -32,17 +35,22 @@ def _ms(column: str) -> str:
     return f"(extract(epoch FROM {column}) * 1000)::float8"
 
 
-_STORED = text(f"""
+_STORED = f"""
     SELECT number, series, {_ms("time")}, horizon, level, 'interval', replace(id::text, '-', ''), {_ms("issued_at")},
         {_ms("observed_at")}, forecast, lower, upper, actual, CASE WHEN calibrated THEN 'calibrated' ELSE 'warming' END,
-        issued_after_label, superseded, method, app, series_key
-    FROM eci_private.judged WHERE history = :history
+        issued_after_label, superseded, method, app, series_key, ps, quantiles
+    FROM eci_private.judged {{quantiles}} WHERE history = :history
     UNION ALL
     SELECT number, series, {_ms("time")}, NULL, NULL, CASE WHEN late THEN 'late_label' ELSE 'revision' END, NULL, NULL,
-        {_ms("observed_at")}, NULL, NULL, NULL, actual, NULL, NULL, NULL, NULL, app, series_key
+        {_ms("observed_at")}, NULL, NULL, NULL, actual, NULL, NULL, NULL, NULL, app, series_key, NULL, NULL
     FROM eci_private.revisions WHERE history = :history
     ORDER BY number, level
-""").execution_options(yield_per=10_000)
+"""
+_QUANTILES = """
+    LEFT JOIN eci_private.quantiles USING (history, number, track, time)
+    LEFT JOIN eci_private.probabilities USING (probabilities_key)
+"""
+_NO_QUANTILES = "CROSS JOIN (SELECT NULL::float8[] AS ps, NULL::float8[] AS quantiles) none"
 _STRAY = text(f"""
     SELECT series, {_ms("time")} FROM (
         SELECT app, history, series, time FROM eci_private.judged
@@ -90,13 +98,15 @@ def verify(
 ) -> Verdict:
     """Check one app's histories on a connection that holds a snapshot. `progress` is told the entries done.
 
-    Bounds may differ by `tolerance`, relative to the row's largest number, if that changes no verdict.
+    Bounds and quantiles may differ by `tolerance`, relative to the row's largest number, if that changes no verdict.
     """
     verdict = Verdict(removed_outcomes=sum(history.removed_outcomes for history in histories))
     verdict.gaps = connection.execute(_GAPS, {"app": histories[0].app}).scalar_one()
+    quantiles = _QUANTILES if has_relation(connection, "eci_private", "quantiles") else _NO_QUANTILES
+    stored = text(_STORED.format(quantiles=quantiles)).execution_options(yield_per=10_000)
     done = 0
     for history in histories:
-        with connection.execute(_STORED, {"history": history.id}) as result:
+        with connection.execute(stored, {"history": history.id}) as result:
             check = _HistoryCheck(connection, history, map(tuple, result), verdict, tolerance)
             for problem in check.run():
                 if problem:
@@ -162,7 +172,7 @@ class _HistoryCheck:
         if step < 0:
             return self._problem("unexpected", stored, _NO_SUCH_ROW)
         differences = [
-            f"{name} is {_show(name, found)} where the journal gives {_show(name, wanted)}"
+            _difference(name, found, wanted, expected[_FIELDS.index("probabilities")])
             for name, found, wanted in zip(_FIELDS, stored, expected, strict=True)
             if found != wanted
         ]
@@ -197,23 +207,47 @@ def expected_rows(app: str, number: int, outcome: _Outcome) -> list[_Row]:
     owner = (app, _key(app, o.series))
     observed_at = o.observed_at and _instant(o.observed_at)
     if isinstance(o, LabelOutcome):
-        return [(*head, None, None, o.kind, None, None, observed_at, *[None] * 3, o.actual, *[None] * 4, *owner)]
+        return [
+            (*head, None, None, o.kind, None, None, observed_at, *[None] * 3, o.actual, *[None] * 4, *owner, *_NONE)
+        ]
     horizon = None if o.horizon is None else str(o.horizon)
     issue = ("interval", o.id, _instant(o.issued_at), observed_at, o.forecast)
     tail = (o.actual, o.status, o.issued_after_label, o.superseded, o.method, *owner)
-    return [(*head, horizon, bounds.level, *issue, bounds.lower, bounds.upper, *tail) for bounds in o.intervals]
+    quantiles = ([q.p for q in o.quantiles], [q.value for q in o.quantiles]) if o.quantiles else _NONE
+    return [
+        (*head, horizon, bounds.level, *issue, bounds.lower, bounds.upper, *tail, *(_NONE if place else quantiles))
+        for place, bounds in enumerate(o.intervals)
+    ]
 
 
 def _within(tolerance: float, stored: _Row, expected: _Row) -> bool:
     found, wanted = dict(zip(_FIELDS, stored, strict=True)), dict(zip(_FIELDS, expected, strict=True))
     actual = wanted["actual"]
     slack = tolerance * max(abs(wanted[name] or 0) for name in ("forecast", "lower", "upper"))
-    for side, misses in (("lower", lt), ("upper", gt)):
-        bound, recomputed = found[side], wanted[side]
-        if bound is not None and recomputed is not None and abs(bound - recomputed) <= slack:
-            same_verdict = actual is None or misses(actual, bound) == misses(actual, recomputed)
-            found[side] = recomputed if same_verdict else bound
+
+    def forgiven(value: Any, recomputed: float | None, beyond: Callable[[float, float], bool]) -> Any:
+        if not (isinstance(value, float) and recomputed is not None and abs(value - recomputed) <= slack):
+            return value
+        return recomputed if actual is None or beyond(actual, value) == beyond(actual, recomputed) else value
+
+    for side, beyond in (("lower", lt), ("upper", gt)):
+        found[side] = forgiven(found[side], wanted[side], beyond)
+    if _same_length(found["quantiles"], wanted["quantiles"]):
+        found["quantiles"] = [forgiven(*pair, gt) for pair in zip(found["quantiles"], wanted["quantiles"], strict=True)]
     return found == wanted
+
+
+def _same_length(found: list[Any] | None, wanted: list[Any] | None) -> bool:
+    return found is not None and wanted is not None and len(found) == len(wanted)
+
+
+def _difference(name: str, found: Any, wanted: Any, ps: list[float] | None) -> str:
+    if isinstance(found, list) or isinstance(wanted, list):
+        if not _same_length(found, wanted):
+            return f"it has {len(found or ())} {name} where the journal gives {len(wanted or ())}"
+        p, found, wanted = next(each for each in zip(ps or (), found, wanted, strict=True) if each[1] != each[2])
+        name = f"quantile {p!r}" if name == "quantiles" else "a quantile's p"
+    return f"{name} is {_show(name, found)} where the journal gives {_show(name, wanted)}"
 
 
 def _check_the_rest(connection: Connection, histories: Sequence[History]) -> Iterator[Problem]:

@@ -1,20 +1,16 @@
 """`eci audit`."""
 
 import re
-import shutil
-import sys
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from eci_stream.cli.options import config_option, database_option, json_option, kafka_options, settings_from
-from eci_stream.cli.printable import printable
-from eci_stream.errors import EciError, InputError
+from eci_stream.errors import InputError
 from eci_stream.instants import parse_iso
 
 if TYPE_CHECKING:
-    from eci_stream.audit.report import Line, Selection
     from eci_stream.settings import Settings
 
 _AGO = re.compile(r"(\d+(?:\.\d+)?)([mhdw])", re.ASCII)
@@ -27,9 +23,13 @@ _UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 @click.option("--level", type=click.FloatRange(0, 1, min_open=True, max_open=True), help="Only this level, like 0.9.")
 @click.option("--since", metavar="WHEN", help="From this date or time, or from this long ago: 12h, 30d, 4w.")
 @click.option("--until", metavar="WHEN", help="Up to, and not including, this date or time.")
+@click.option("--by-lead", is_flag=True, help="A line for each range of the lead, time - issued_at.")
+@click.option("--by-quantile", is_flag=True, help="A line for each quantile.")
 @json_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
-@click.option("--check", is_flag=True, help="Exit with 1 if a series is red, or if nothing is selected.")
+@click.option(
+    "--check", is_flag=True, help="Exit with 1 if a series is red or has nothing judged, or none is selected."
+)
 @click.option("--accept-gaps", is_flag=True, help="Let a writer that has refused go on without what Kafka has lost.")
 @database_option
 @kafka_options
@@ -40,6 +40,8 @@ def command(
     level: float | None,
     since: str | None,
     until: str | None,
+    by_lead: bool,
+    by_quantile: bool,
     as_json: bool,
     as_csv: bool,
     check: bool,
@@ -49,53 +51,27 @@ def command(
     """Report from Postgres how well the intervals covered, the worst series first."""
     if as_json and as_csv:
         raise InputError("Give --json or --csv, not both.")
+    if by_lead and by_quantile:
+        raise InputError("Give --by-lead or --by-quantile, not both.")
     settings = settings_from(flags)
     if accept_gaps:
-        if globs or horizon or level or since or until or as_json or as_csv or check:
+        if globs or horizon or level or since or until or by_lead or by_quantile or as_json or as_csv or check:
             raise InputError("--accept-gaps applies to the whole app and prints no report; give it alone.")
         _accept_gaps(settings)
         return
-    from eci_stream.audit.report import Selection
+    from eci_stream.audit.selection import Selection
+    from eci_stream.cli.audit_report import run_report
 
     start, end = _moment("--since", since, settings), _moment("--until", until, settings)
     if start and end and start >= end:
         raise InputError("--since must be earlier than --until.")
-    lines = _read(settings, Selection(settings.app, globs, horizon, level, start, end))
-    _print(lines, as_json, as_csv)
-    if not lines:
-        nothing = f"No outcome of app {settings.app} matches. Check --app, --series, --horizon, --level and the period."
-        if check:
-            raise EciError(nothing)
-        click.echo(nothing, err=True)
-    if check and (red := list(dict.fromkeys(line.series for line in lines if line.light == "red"))):
-        more = f" and {len(red) - 5} more" if len(red) > 5 else ""
-        raise EciError(f"Red: {printable(', '.join(red[:5]))}{more}.")
-
-
-def _read(settings: "Settings", selection: "Selection") -> list["Line"]:
-    from eci_stream.audit.database import snapshot
-    from eci_stream.audit.report import build_report
-    from eci_stream.files.progress import progress_bar
-
-    with snapshot(settings.require_database_url()) as connection:
-        return build_report(connection, selection, lambda series: progress_bar("Reading outcomes", series))
-
-
-def _print(lines: list["Line"], as_json: bool, as_csv: bool) -> None:
-    from dataclasses import fields
-
-    import orjson
-
-    from eci_stream.audit.report import Line
-    from eci_stream.cli.audit_table import format_report
-    from eci_stream.files.csv_out import write_csv
-
-    if as_json:
-        click.echo(orjson.dumps(lines, option=orjson.OPT_INDENT_2))
-    elif as_csv:
-        write_csv(sys.stdout, [field.name for field in fields(Line)], (vars(line).values() for line in lines))
-    elif lines:
-        click.echo("\n".join(format_report(lines, shutil.get_terminal_size().columns if sys.stdout.isatty() else None)))
+    run_report(
+        settings.require_database_url(),
+        Selection(settings.app, globs, horizon, level, start, end),
+        by="lead" if by_lead else "quantile" if by_quantile else "track",
+        form="json" if as_json else "csv" if as_csv else "table",
+        check=check,
+    )
 
 
 def _moment(flag: str, text: str | None, settings: "Settings") -> datetime | None:

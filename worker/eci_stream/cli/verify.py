@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     "--tolerance",
     type=click.FloatRange(0, 1e-6),
     default=0.0,
-    help="Relative difference allowed in a bound, for a history written on another kind of processor.  [default: 0]",
+    help="Relative difference allowed in a bound or quantile, for a history from another processor.  [default: 0]",
 )
 @json_option
 @database_option
@@ -29,17 +29,17 @@ def command(tolerance: float, as_json: bool, **flags: Any) -> None:
     import orjson
 
     from eci_stream.audit.database import snapshot
-    from eci_stream.audit.migrate import is_current
+    from eci_stream.audit.migrate import stored_version
     from eci_stream.audit.replaying import read_histories
     from eci_stream.audit.verification import verify
     from eci_stream.files.progress import progress_bar
 
     settings = settings_from(flags)
     with snapshot(settings.require_database_url()) as connection:
-        histories = read_histories(connection, settings.app) if is_current(connection) else []
+        histories = read_histories(connection, settings.app) if stored_version(connection) else []
         if not histories:
             raise EciError(
-                f"This database holds no audit of app {settings.app} that this release can check. "
+                f"This database holds no audit of app {settings.app}. "
                 "Run `eci worker` on it, or check --app and ECI_DATABASE_URL."
             )
         entries = sum(history.entries - history.removed_entries for history in histories)

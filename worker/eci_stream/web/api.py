@@ -8,6 +8,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from sqlalchemy import text
 
+from eci_stream.calibration.leads import LEAD_NAMES
 from eci_stream.web.band import MOST_EXACT, read_band
 from eci_stream.web.errors import ApiError
 from eci_stream.web.ranking import STATES, Ranking
@@ -62,7 +63,10 @@ class Api:
 
     async def _band(self, query: _Query) -> dict[str, Any]:
         track, latest = self._track(query), _integer(query, "latest", 1, MOST_EXACT, default=0)
-        return await self._reader.read(lambda connection: read_band(connection, track, latest))
+        lead = query.get("lead", LEAD_NAMES[0])
+        if lead not in LEAD_NAMES:
+            raise ApiError("bad_request", "`lead` must be a range of eci.coverage_by_lead, like 18h-24h.")
+        return await self._reader.read(lambda connection: read_band(connection, track, latest, lead))
 
     async def _alive(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")

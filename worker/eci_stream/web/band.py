@@ -4,17 +4,33 @@ from typing import Any
 
 from sqlalchemy import Connection, text
 
-from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, TrackPeriod, bucket_size, millis
+from eci_stream.audit.quantile_scores import has_quantiles
+from eci_stream.audit.selection import count_revisions
+from eci_stream.calibration.leads import LEAD_EDGES_MS, LEAD_NAMES
+from eci_stream.scores import landmarks
+from eci_stream.web.tracks import (
+    BUCKET,
+    JUDGED,
+    OUTCOMES,
+    SERIES_PERIOD,
+    TrackPeriod,
+    bucket_size,
+    millis,
+    over_outcomes,
+)
 
 MOST_EXACT = 1500
 _MOST_BUCKETS = 600
 
-# Of several forecasts for one time, the chart draws the last.
-_DRAWN = f"{OUTCOMES} AND NOT superseded"
+_ISSUES = f"""{OUTCOMES} AND CASE
+    WHEN CAST(:ahead AS bigint) IS NULL THEN NOT superseded
+    ELSE time - issued_at > CAST(:ahead AS bigint) * interval '1 millisecond' END
+"""
+_TIMES = f"SELECT DISTINCT time FROM {_ISSUES.format(outcomes='eci.outcomes')}"
 _EXTENT = f"SELECT count(*), {millis('min(time)')}, {millis('max(time)')}"
-_WHOLE_EXTENT = text(f"{_EXTENT} FROM {_DRAWN}")
-_LATEST_EXTENT = text(f"{_EXTENT} FROM (SELECT time FROM {_DRAWN} ORDER BY time DESC LIMIT :latest) latest")
-_POINTS = text(f"""
+_WHOLE_EXTENT = text(f"{_EXTENT} FROM ({_TIMES}) times")
+_LATEST_EXTENT = text(f"{_EXTENT} FROM ({_TIMES} ORDER BY time DESC LIMIT :latest) times")
+_POINTS = f"""
     SELECT {millis("min(time)")} AS time,
         CASE WHEN NOT bool_or(lower IS NULL AND status = 'calibrated') THEN min(lower) END AS lower,
         CASE WHEN NOT bool_or(upper IS NULL AND status = 'calibrated') THEN max(upper) END AS upper,
@@ -23,22 +39,51 @@ _POINTS = text(f"""
         min(actual) FILTER (WHERE {JUDGED} AND missed = 'below') AS below,
         max(actual) FILTER (WHERE {JUDGED} AND missed = 'above') AS above,
         count(*) FILTER (WHERE {JUDGED}) AS n, count(missed) FILTER (WHERE {JUDGED}) AS misses,
-        bool_and(status = 'warming') AS warming
-    FROM {_DRAWN} GROUP BY {BUCKET} ORDER BY 1
+        bool_and(status = 'warming') AS warming, {millis("min(issued_at)")} AS issued_at, min(id) AS id
+    FROM (
+        SELECT DISTINCT ON (time) time, lower, upper, status, forecast, actual, missed, issued_at, id
+        FROM {_ISSUES} ORDER BY time, issued_at DESC, superseded
+    ) drawn GROUP BY {BUCKET} ORDER BY 1
+"""
+_FANS = text(f"""
+    SELECT {millis("time")} AS time, id, array_agg(p ORDER BY p) AS ps, array_agg(value ORDER BY p) AS fan
+    FROM eci.quantiles WHERE {SERIES_PERIOD} AND id = ANY(CAST(:ids AS text[])) AND value IS NOT NULL GROUP BY 1, 2
 """)
 
 
-def read_band(connection: Connection, track: TrackPeriod, latest: int) -> dict[str, Any]:
-    """The track's whole window, or its `latest` intervals if that is not 0."""
-    window = {**vars(track), "latest": latest}
+def read_band(connection: Connection, track: TrackPeriod, latest: int, lead: str) -> dict[str, Any]:
+    """The track's whole window, or its `latest` intervals if that is not 0.
+
+    Of several forecasts for one time it has the last whose lead is in the range `lead` or a longer one.
+    """
+    place = LEAD_NAMES.index(lead)
+    window = {**vars(track), "latest": latest, "ahead": LEAD_EDGES_MS[place - 1] if place else None}
     count, first, last = connection.execute(_LATEST_EXTENT if latest else _WHOLE_EXTENT, window).one()
     if not count:
         return {"step": None, "points": []}
     step = bucket_size(last - first, _MOST_BUCKETS) if count > MOST_EXACT else None
-    rows = connection.execute(_POINTS, {**window, "since": first, "until": last, "step": step or 1})
-    points = [row._asdict() for row in rows]
-    for point in points:  # Divided here, because Postgres raises an error on underflow.
-        point["forecast"] /= point.pop("forecasts")
+    window |= {"since": first, "until": last, "step": step or 1}
+    query = over_outcomes(connection, bool(count_revisions(connection, track.app, track.series)))
+    points = [row._asdict() for row in connection.execute(query(_POINTS), window)]
+    ids = [point.pop("id") for point in points]
+    fans = {} if step else _read_fans(connection, window, ids)
+    for point, id_ in zip(points, ids, strict=True):
+        point["quantiles"] = fans.get((point["time"], id_), [])
+        point["forecast"] /= point.pop("forecasts")  # Divided here, because Postgres raises an error on underflow.
         if actuals := point.pop("actuals"):
             point["actual"] /= actuals
     return {"step": step, "points": points}
+
+
+def _read_fans(connection: Connection, window: dict[str, Any], ids: list[str]) -> dict[tuple[int, str], list[Any]]:
+    """By time and id, as many quantiles as a chart can tell apart."""
+    if not has_quantiles(connection):
+        return {}
+    rows = connection.execute(_FANS, window | {"ids": ids}).all()
+    shown = {ps: landmarks(ps) for ps in {tuple(row.ps) for row in rows}}
+    return {
+        (row.time, row.id): [
+            {"p": p, "value": value} for p, value in zip(row.ps, row.fan, strict=True) if p in shown[tuple(row.ps)]
+        ]
+        for row in rows
+    }

@@ -11,7 +11,7 @@ from typing import Any
 
 from sqlalchemy import Connection, text
 
-from eci_stream.audit.report import overview
+from eci_stream.audit.overview import overview
 from eci_stream.audit.statistics import LIGHTS
 from eci_stream.web.reader import Reader
 
@@ -29,6 +29,7 @@ class _Snapshot:
     rows: list[dict[str, Any]]
     names: list[str]
     """Each row's series, case-folded."""
+    unchecked: int
     other_apps: list[str]
     taken_at: float
     good_until: float
@@ -61,6 +62,7 @@ class Ranking:
             "matching": len(rows),
             "total": len(snapshot.rows),
             "counts": {name: counts[name] for name in STATES},
+            "unchecked": snapshot.unchecked,
             "other_apps": snapshot.other_apps,
             "age": time.monotonic() - snapshot.taken_at,
         }
@@ -89,7 +91,8 @@ class Ranking:
         other_apps = [] if rows else list(connection.scalars(_APPS))
         names = [row["series"].casefold() for row in rows]
         now = time.monotonic()
-        return _Snapshot(rows, names, other_apps, started, now + max(_FRESH_SECONDS, _REST_PER_WORK * (now - started)))
+        good_until = now + max(_FRESH_SECONDS, _REST_PER_WORK * (now - started))
+        return _Snapshot(rows, names, sum(not row["checked"] for row in rows), other_apps, started, good_until)
 
 
 def _matcher(search: str) -> Callable[[str], object]:

@@ -1,27 +1,31 @@
-"""A track over a period: the audit's statistics, then its coverage and width over time and by hour of the day."""
+"""A track over a period: the audit's statistics, then its coverage and width over time, by lead and by hour."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
-from sqlalchemy import Connection, Row, text
+from sqlalchemy import Connection, Row
 
 from eci_stream.audit import statistics
-from eci_stream.audit.report import Line, Selection, report_lines
+from eci_stream.audit.findings import find
+from eci_stream.audit.lines import Line
+from eci_stream.audit.report import Assessment, Part, assess
+from eci_stream.audit.selection import Selection, count_revisions
 from eci_stream.instants import datetime_of
-from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, TrackPeriod, bucket_size, millis
+from eci_stream.scores import revision_matters
+from eci_stream.web.tracks import BUCKET, JUDGED, OUTCOMES, TrackPeriod, bucket_size, millis, over_outcomes
 
 _MOST_BUCKETS = 400
 _MISSES_PER_WINDOW = 20
 
 # The transaction's time zone decides the hour and the day.
-_HOURS = text(f"""
+_HOURS = f"""
     SELECT CAST(date_part('hour', time) AS integer) AS hour, count(*) AS n, count(missed) AS misses,
         count(DISTINCT CAST(time AS date)) AS days, {millis("min(time)")} AS first, {millis("max(time)")} AS last
     FROM {OUTCOMES} AND {JUDGED} GROUP BY 1 ORDER BY 1
-""")
-_BUCKETS = text(f"""
+"""
+_BUCKETS = f"""
     SELECT {millis("max(time)")} AS time, count(*) AS n, count(missed) AS misses,
         sum(size) AS total, count(size) AS sized, min(size) AS narrowest, max(size) AS widest
     FROM (
@@ -29,7 +33,7 @@ _BUCKETS = text(f"""
             CASE WHEN :one_sided THEN coalesce(upper - forecast, forecast - lower) ELSE width END AS size
         FROM {OUTCOMES} AND {JUDGED}
     ) judged GROUP BY {BUCKET} ORDER BY 1
-""")
+"""
 
 
 def read_summary(connection: Connection, track: TrackPeriod) -> dict[str, Any]:
@@ -37,20 +41,31 @@ def read_summary(connection: Connection, track: TrackPeriod) -> dict[str, Any]:
     selection = Selection(
         track.app, horizon=track.horizon, level=track.level, since=since, until=until + timedelta.resolution
     )
-    lines = list(report_lines(connection, selection, [track.series]))
-    line = lines[0] if lines else Line(track.series, track.horizon or None, track.level)
+    revised = count_revisions(connection, track.app, track.series)
+    report = list(assess(connection, selection, [track.series], revised, every_lead=True))
+    empty = Line(track.series, track.horizon or None, track.level)
+    assessment = report[0] if report else Assessment(empty, empty)
+    first, line = assessment.line, assessment.latest if assessment.line.n else assessment.line
+    figures = {
+        "line": first,
+        "latest": line,
+        "revision_matters": revision_matters(track.level, first.coverage, line.coverage),
+        "findings": [finding.message for finding in find(report)],
+        "rolling": assessment.rolling,
+        "leads": [_describe_lead(name, part) for name, part in assessment.leads.items()],
+    }
     if not line.effective_n:
-        return {"line": line, "hours": [], "trend": [], "window": None, "one_sided": False}
-    hours = connection.execute(_HOURS, vars(track)).all()
+        return figures | {"hours": [], "trend": [], "window": None, "one_sided": False}
+    query = over_outcomes(connection, bool(revised))
+    hours = connection.execute(query(_HOURS), vars(track)).all()
     span = max(hour.last for hour in hours) - min(hour.first for hour in hours)
     one_sided = line.mean_width is None and line.winkler is not None
     parameters = {**vars(track), "step": bucket_size(span, _MOST_BUCKETS), "one_sided": one_sided}
-    buckets = connection.execute(_BUCKETS, parameters).all()
+    buckets = connection.execute(query(_BUCKETS), parameters).all()
     # Where misses cluster, one interval is only this much of an independent one.
     weight = line.effective_n / line.n
     window = rolling_window(line.n, track.level)
-    return {
-        "line": line,
+    return figures | {
         "hours": [_judge_hour(hour, track.level, weight) for hour in hours],
         "trend": list(_roll(buckets, window, weight)),
         "window": window,
@@ -63,6 +78,17 @@ def rolling_window(n: int, level: float) -> int:
     wanted = max(min(round(_MISSES_PER_WINDOW / (1 - level)), n // 4), n // 25, 1)
     power: int = 10 ** (len(str(wanted)) - 1)
     return max(digit * power for digit in (1, 2, 5) if digit * power <= wanted)
+
+
+def _describe_lead(name: str, part: Part) -> dict[str, Any]:
+    line = part.latest
+    return {
+        "lead": name,
+        "light": part.line.light,
+        "warming": line.warming,
+        "width": line.mean_width,
+        **(_coverage(line.n, line.misses, line.effective_n) if line.effective_n else {}),
+    }
 
 
 def _judge_hour(hour: Row[Any], level: float, weight: float) -> dict[str, Any]:

@@ -1,20 +1,23 @@
 """Tracks, each one series at one horizon and level, and what the queries on them share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Connection, text
+from sqlalchemy import Connection, TextClause, text
 
+from eci_stream.audit.selection import count_revisions, revised_outcomes
 from eci_stream.web.errors import ApiError
 
 EARLIEST, LATEST = -62_135_596_800_000, 253_402_300_799_999  # the years 1 to 9999, in epoch milliseconds
 
-OUTCOMES = """
-    eci.outcomes
-    WHERE app = :app AND series = :series AND coalesce(horizon, '') = :horizon AND level = :level
-        AND time >= timestamptz 'epoch' + CAST(:since AS bigint) * interval '1 millisecond'
-        AND time <= timestamptz 'epoch' + CAST(:until AS bigint) * interval '1 millisecond'
+SERIES_PERIOD = """
+    app = :app AND series = :series AND coalesce(horizon, '') = :horizon
+    AND time >= timestamptz 'epoch' + CAST(:since AS bigint) * interval '1 millisecond'
+    AND time <= timestamptz 'epoch' + CAST(:until AS bigint) * interval '1 millisecond'
 """
+OUTCOMES = f"{{outcomes}} WHERE {SERIES_PERIOD} AND level = :level"
+"""The rows of a `TrackPeriod`, once `over_outcomes` has named the view."""
 JUDGED = "status = 'calibrated' AND actual IS NOT NULL"
 BUCKET = "date_bin(CAST(:step AS bigint) * interval '1 millisecond', time, 'epoch')"
 
@@ -64,7 +67,13 @@ def list_tracks(connection: Connection, app: str, series: str) -> dict[str, Any]
     tracks = [row._asdict() for row in connection.execute(_TRACKS, {"app": app, "series": series})]
     if not tracks:
         raise ApiError("unknown_series", "A series appears here once one of its forecasts has met its actual.")
-    return {"tracks": tracks}
+    return {"tracks": tracks, "revisions": count_revisions(connection, app, series).get(series, 0)}
+
+
+def over_outcomes(connection: Connection, revised: bool) -> Callable[[str], TextClause]:
+    """Makes queries on OUTCOMES go by the labels' latest values, which costs nothing in a series with no revisions."""
+    outcomes = revised_outcomes(connection) if revised else "eci.outcomes"
+    return lambda query: text(query.format(outcomes=outcomes))
 
 
 def bucket_size(span: int, most: int) -> int:
