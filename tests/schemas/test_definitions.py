@@ -9,8 +9,9 @@ from msgspec.structs import replace
 
 from eci_stream import IntervalEvent, OutcomeEvent
 from eci_stream.audit import rows, verification
+from eci_stream.audit.quantile_rows import QuantileRows
 from eci_stream.audit.records import parse_outcome, parse_rejection
-from eci_stream.engine.published import Interval, JudgedBounds, LabelOutcome, Outcome, Rejected
+from eci_stream.engine.published import Interval, JudgedBounds, LabelOutcome, Outcome, Quantile, Rejected
 
 JSON_TYPES = {str: "string", int: "integer", float: "number", bool: "boolean", NoneType: "null"}
 NOON, LATER = "2026-03-01T12:00:00Z", "2026-03-01T13:00:00Z"
@@ -20,6 +21,7 @@ OUTCOME = Outcome(1, "settled", "0" * 32, "a", NOON, 1, NOON, 2.0, "eci", "warmi
 STORED = {"id": "1" * 32, "series": "b", "horizon": 2, "method": "ogd", "status": "calibrated"}
 STORED |= {"time": LATER, "issued_at": LATER, "observed_at": LATER, "issued_after_label": True, "superseded": True}
 STORED |= {"forecast": 2.1, "actual": 2.6, "level": 0.8, "lower": 1.1, "upper": 3.1}
+STORED |= {"quantiles": [Quantile(0.5, 2.2)]}
 FOLLOW_FROM_THE_STORED = {"v", "kind", "intervals", "covered", "missed"}
 
 
@@ -80,10 +82,15 @@ def test_the_audit_stores_and_verifies_every_field_of_an_outcome():
         def __missing__(self, key):
             return repr(key).encode()
 
+    def encode(outcome):
+        quantiles = QuantileRows()
+        quantiles.add(1, 1, 1, outcome)
+        return rows.encode_rows(1, [(1, outcome)], Heads()), vars(quantiles)
+
     fields = {*Outcome.__struct_fields__, *JudgedBounds.__struct_fields__}
     assert fields - FOLLOW_FROM_THE_STORED == STORED.keys(), "Give the new field a value in STORED, above"
     readers = {
-        "audit/rows.py": lambda outcome: rows.encode_rows(1, [(1, outcome)], Heads()),
+        "audit/rows.py or quantile_rows.py": encode,
         "audit/verification.py": lambda outcome: verification.expected_rows("eci", 1, outcome),
     }
     ignored = []
