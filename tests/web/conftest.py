@@ -5,7 +5,7 @@ import pytest
 
 from tests.audit.filling import Filler
 from tests.support.services import new_database
-from tests.web.samples import missing_every, sample_outcomes
+from tests.web.samples import awkward_outcomes, missing_every, sample_outcomes
 from tests.web.serving import Dashboard, as_role
 
 
@@ -16,6 +16,8 @@ def sample_database(stack):
             filler.put("outcomes", sample_outcomes())
         with Filler(url, app="other") as filler:
             filler.put("outcomes", missing_every(1, 30, series="healthy") + missing_every(1, 30, series="theirs"))
+        with Filler(url, app="awkward") as filler:
+            filler.put("outcomes", awkward_outcomes())
         yield url
 
 
@@ -23,6 +25,12 @@ def sample_database(stack):
 def dashboard(sample_database):
     """The samples, through the read-only role."""
     with Dashboard(as_role(sample_database)) as dashboard:
+        yield dashboard
+
+
+@pytest.fixture(scope="module")
+def awkward(sample_database):
+    with Dashboard(as_role(sample_database), "--app", "awkward") as dashboard:
         yield dashboard
 
 

@@ -1,6 +1,6 @@
 """Outcomes whose figures can be worked out by hand. Unless told, the interval is -1 to 1 at 90%, and hourly."""
 
-from tests.audit.filling import outcome
+from tests.audit.filling import outcome, quantiles, revision, rolling_outcomes
 
 MARKUP = [
     "<script>",
@@ -16,6 +16,20 @@ WILD_HOUR = 7900 * 8766
 
 def missing_every(period, hours, first=0, **changes):
     return [outcome(hour, 0.0 if hour % period else 2.0, **changes) for hour in range(first, first + hours)]
+
+
+def awkward_outcomes():
+    """A rolling series whose longest lead fails, one with 99 quantiles, and one whose labels were placeholders."""
+    fan = quantiles({hundredth / 100: (hundredth - 50) / 25 for hundredth in range(1, 100)})
+    return [
+        *(
+            row | {"quantiles": quantiles({0.9: row["intervals"][0]["upper"]})}
+            for row in rolling_outcomes(600, series="rolling")
+        ),
+        *(outcome(hour, 2.5, -3.0, 3.0, series="fan", quantiles=fan if hour >= 50 else None) for hour in range(100)),
+        *(outcome(hour, 0.0, series="provisional") for hour in range(100)),
+        *(revision(hour, 5.0, series="provisional") for hour in range(75)),
+    ]
 
 
 def sample_outcomes():

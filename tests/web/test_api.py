@@ -126,6 +126,24 @@ def test_a_reissued_forecast_is_judged_twice_and_drawn_once(dashboard):
     assert (point["lower"], point["upper"], point["misses"]) == (-1, 1, 0)
 
 
+@pytest.mark.parametrize(
+    ("lead", "hours", "bound"), [({}, 1, 3), ({"lead": "2h-3h"}, 6, 5), ({"lead": "8h-12h"}, 12, 1)]
+)
+def test_a_rolling_band_has_the_last_issue_that_is_far_enough_ahead(awkward, lead, hours, bound):
+    points = awkward.ask("band", series="rolling", level=0.9, latest=30, **lead)["points"]
+    assert [(p["time"], p["time"] - p["issued_at"], p["upper"], p["n"], p["quantiles"]) for p in points] == [
+        (START + hour * HOUR, hours * HOUR, bound, 1, [{"p": 0.9, "value": bound}]) for hour in range(570, 600)
+    ]
+
+
+def test_every_chart_goes_by_the_latest_values(awkward):
+    summary = awkward.ask("summary", series="provisional", level=0.9)
+    assert (summary["line"]["light"], summary["line"]["misses"], summary["latest"]["misses"]) == ("red", 0, 75)
+    assert sum(hour["misses"] for hour in summary["hours"]) == 75
+    assert min(point.get("coverage", 1) for point in summary["trend"]) == 0
+    assert [p["actual"] for p in awkward.ask("band", series="provisional", level=0.9)["points"]] == [5] * 75 + [0] * 25
+
+
 def test_a_mistyped_year_is_not_the_latest_time(dashboard):
     assert dashboard.ask("tracks", series="wild")["tracks"][0]["last"] == START + 49 * HOUR
 
@@ -152,6 +170,7 @@ def test_another_apps_series_is_unknown(dashboard):
         ("summary", "since", "9" * 5000),
         ("band", "until", "1e3"),
         ("band", "latest", "1000000"),
+        ("band", "lead", "7h"),
     ],
     ids=lambda value: ascii(value)[:12],
 )

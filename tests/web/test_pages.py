@@ -120,6 +120,42 @@ def test_the_keyboard_reaches_everything(page, dashboard):
     assert "from" not in choices(page)
 
 
+def test_a_rolling_series_shows_its_leads_and_one_issue_at_a_time(page, awkward):
+    visit(page, awkward, search="rolling")
+    expect(page.locator("#rows tr")).to_contain_text(re.compile("Red.*91.7%low at leads of 8.12h"))
+    page.get_by_role("link", name="rolling").click()
+    settled(page)
+    expect(page.locator("#verdict")).to_contain_text(re.compile("Red.* at leads of 8.12h"))
+    assert {round(share * 4.2 - 0.6) for share in painted(page, "leads", "red")} == {3}
+    chart(page, "leads").press("End")
+    expect(chart(page, "leads")).to_contain_text("Coverage66.7%")
+    assert not painted(page, "band", "miss")
+    page.get_by_label("Issued").select_option("over 8h ahead")
+    assert choices(page)["lead"] == "8h-12h"
+    page.reload()
+    settled(page)
+    assert painted(page, "band", "miss")
+    page.set_viewport_size({"width": 320, "height": 700})
+    expect(page.locator("html")).to_have_js_property("scrollWidth", 320)
+
+
+def test_quantiles_are_a_fan_where_there_are_any(page, awkward):
+    visit(page, awkward, series="fan")
+    expect(page.locator("#key-fan")).to_have_text(re.compile("P5.P95"))
+    expect(page.locator("#leads")).to_be_hidden()
+    assert min(painted(page, "band", "middle")) == pytest.approx(0.5, abs=0.03)
+    chart(page, "band").press("End")
+    expect(chart(page, "band")).to_contain_text("P901.6P700.8P500")
+
+
+def test_corrections_are_shown_both_ways_with_the_setting(page, awkward):
+    visit(page, awkward, search="provisional")
+    expect(page.locator("#rows tr")).to_contain_text(re.compile("Red.*25.0%100.0% as first reported"))
+    visit(page, awkward, series="provisional")
+    expect(page.locator("#figures")).to_contain_text("Revised coverage, target 90%25.0%100.0% as first reported")
+    expect(page.locator("#findings")).to_contain_text("Set correction_wait_hours")
+
+
 def test_a_gap_is_not_drawn_over(page, dashboard):
     visit(page, dashboard, series="gap")
     assert {round(share * 99) for share in painted(page, "band", "band")} == set(range(100)) - set(range(40, 60))

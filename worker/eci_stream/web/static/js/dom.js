@@ -16,10 +16,12 @@ export function fill(parent, ...children) {
   if (!same) parent.replaceChildren(...nodes);
 }
 
-/** A heading and paragraphs, in which `backticks` mark code. */
+/** Text in which `backticks` mark code. */
+export const withCode = (text) => text.split("`").map((part, i) => (i % 2 ? element("code", "", part) : part));
+
+/** A heading and paragraphs. */
 export function fillNotice(parent, heading, ...paragraphs) {
-  const marked = (text) => text.split("`").map((part, i) => (i % 2 ? element("code", "", part) : part));
-  const body = paragraphs.filter(Boolean).map((text) => element("p", "", ...marked(text)));
+  const body = paragraphs.filter(Boolean).map((text) => element("p", "", ...withCode(text)));
   fill(parent, element("h2", "", heading), ...body);
 }
 

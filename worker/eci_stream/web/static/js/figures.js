@@ -1,7 +1,7 @@
 // The audit's statistics for one series and period, in words and numbers.
 
-import { byId, element, fill, lightBadge } from "./dom.js";
-import { amount, chance, count, level, percent, plural } from "./format.js";
+import { byId, element, fill, lightBadge, withCode } from "./dom.js";
+import { amount, chance, count, lead, level, percent, plural } from "./format.js";
 
 const VERDICTS = {
   green: "Green: no sign of excess misses",
@@ -9,16 +9,21 @@ const VERDICTS = {
   red: "Red: far more misses than expected",
 };
 
-export function showFigures(line) {
-  const unjudged = line.warming ? "Warming" : "Not judged";
-  fill(byId("verdict"), lightBadge(line.light, VERDICTS[line.light] ?? unjudged));
-  const tiles = describe(line).map(([name, value, note]) =>
+/** The figures go by the labels' latest values, as the light does. */
+export function showFigures({ line, latest, revision_matters: revised, findings }) {
+  const unjudged = line.warming > line.unlabelled ? "Warming" : "Not judged";
+  const where = line.failing_lead ? ` at leads of ${lead(line.failing_lead)}` : "";
+  fill(byId("verdict"), lightBadge(line.light, line.light ? VERDICTS[line.light] + where : unjudged));
+  fill(byId("findings"), ...findings.map((finding) => element("p", "", ...withCode(finding))));
+  byId("findings").hidden = !findings.length;
+  const tiles = describe(latest, revised ? line : null).map(([name, value, note]) =>
     element("div", "", element("dt", "", name), element("dd", "value", value), element("dd", "quiet", note)),
   );
   fill(byId("figures"), ...tiles);
 }
 
-function describe(line) {
+/** `first` has the figures by the labels as first reported, if those differ. */
+function describe(line, first) {
   const ifJudged = (text, otherwise = "") => (line.n ? text : otherwise);
   const leftOut = ["warming", "unlabelled"].filter((kind) => line[kind]).map((kind) => `${count(line[kind])} ${kind}`);
   const widths = [
@@ -27,9 +32,11 @@ function describe(line) {
   ];
   return [
     [
-      `Coverage, target ${level(line.level)}`,
+      `${first ? "Revised coverage" : "Coverage"}, target ${level(line.level)}`,
       percent(line.coverage),
-      ifJudged(`95% CI ${percent(line.coverage_low).slice(0, -1)}–${percent(line.coverage_high)}`),
+      first
+        ? `${percent(first.coverage)} as first reported`
+        : ifJudged(`95% CI ${percent(line.coverage_low).slice(0, -1)}–${percent(line.coverage_high)}`),
     ],
     ["Intervals judged", count(line.n), leftOut.length ? `plus ${leftOut.join(", ")}` : "none left out"],
     [

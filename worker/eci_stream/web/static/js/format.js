@@ -12,6 +12,8 @@ export function useZone(name) {
 export const count = (value) => value.toLocaleString("en-US");
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const level = (value) => `${+(value * 100).toPrecision(8)}%`;
+export const quantile = (p) => `P${+(p * 100).toPrecision(8)}`;
+export const lead = (range) => range.replace(/([mhd])-(\d+)\1/, "-$2$1").replace("-", "–");
 export const chance = (value) => (value == null ? NOTHING : value < 0.001 ? "< 0.001" : value.toFixed(3));
 
 /** With more decimals where one would round a miss away. */

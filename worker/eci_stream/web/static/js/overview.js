@@ -24,7 +24,7 @@ export function prepare(choices) {
 export const focus = () => byId("overview").querySelector("h1").focus();
 
 export function clear() {
-  for (const id of ["filters", "no-rows", "listing"]) byId(id).hidden = true;
+  for (const id of ["filters", "unchecked", "no-rows", "listing"]) byId(id).hidden = true;
 }
 
 /** Resolves to the age of the figures, in seconds. */
@@ -36,6 +36,8 @@ export async function load({ search, light, page }, signal) {
   byId("listing").hidden = !shown.matching;
   byId("no-rows").hidden = Boolean(shown.matching);
   if (!shown.matching) explainEmpty();
+  byId("unchecked").hidden = !shown.unchecked;
+  fill(byId("unchecked"), `Still checking ${format.plural(shown.unchecked, "row")} for bad leads and corrections.`);
   showRows();
   showPager();
   return shown.age;
@@ -62,7 +64,7 @@ function showRows() {
     const link = linkTo({ series: track.series, horizon: track.horizon, level: track.level });
     const row = existing.get(link) ?? newRow(track, link);
     const [light, , ...others] = row.cells;
-    fill(light, lightBadge(track.light, track.light ? undefined : track.warming ? "Warming" : "Unlabelled"));
+    fill(light, lightBadge(track.light, track.light ? undefined : track.warming > track.unlabelled ? "Warming" : "Unlabelled"));
     figures(track).forEach((content, i) => fill(others[i], ...[content].flat()));
     return row;
   });
@@ -84,7 +86,7 @@ function newRow(track, link) {
 function figures(track) {
   return [
     format.level(track.level),
-    format.percent(track.coverage),
+    [format.percent(track.revised_coverage), ...remarks(track)],
     track.n ? gauge(track) : "",
     format.count(track.misses_below),
     format.count(track.misses_above),
@@ -95,8 +97,17 @@ function figures(track) {
   ];
 }
 
+/** Why a light may not be what the row's other figures suggest. */
+function remarks(track) {
+  const texts = [
+    track.revision_matters && `${format.percent(track.coverage)} as first reported`,
+    track.failing_lead && `low at leads of ${format.lead(track.failing_lead)}`,
+  ];
+  return texts.filter(Boolean).map((text) => element("small", "", text));
+}
+
 /** The miss rate over the rate that the level allows, which is comparable across levels. */
-function gauge({ coverage, level, light }) {
+function gauge({ revised_coverage: coverage, level, light }) {
   const ratio = (1 - coverage) / (1 - level);
   const bar = element("span");
   bar.style.width = `${(Math.min(ratio / GAUGE_SPAN, 1) * 100).toFixed(1)}%`;

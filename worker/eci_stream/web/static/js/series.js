@@ -4,6 +4,7 @@ import { change, current } from "./address.js";
 import { Problem, ask } from "./api.js";
 import { showBand } from "./charts/band.js";
 import { showHours } from "./charts/hours.js";
+import { showLeads } from "./charts/leads.js";
 import { showTrends } from "./charts/trends.js";
 import { byId, element, fill } from "./dom.js";
 import { showFigures } from "./figures.js";
@@ -40,7 +41,8 @@ export function clear() {
 
 /** Resolves to the age of the figures, in seconds. */
 export async function load(choices, signal) {
-  ({ tracks } = await ask("tracks", { series: name }, signal));
+  const listed = await ask("tracks", { series: name }, signal);
+  tracks = listed.tracks;
   const track = findTrack(choices);
   showSelectors(track, choices);
   if (!track) throw new Problem("bad_request", "The series has no intervals at this horizon and level. Choose others.");
@@ -51,9 +53,10 @@ export async function load(choices, signal) {
   const zoomed = chosenWindow(choices);
   const query = { series: name, horizon: track.horizon, level: track.level, since, until: track.last };
   const drawn = zoomed ? { since: zoomed[0], until: zoomed[1] } : { latest: legibleCount() };
+  const totals = [track, listed.revisions];
   const [summary, band] = await Promise.all([
-    askIfChanged("summary", query, track, signal),
-    askIfChanged("band", { ...query, ...drawn }, track, signal),
+    askIfChanged("summary", query, totals, signal),
+    askIfChanged("band", { ...query, ...drawn, lead: choices.lead }, totals, signal),
   ]);
   signal.throwIfAborted();
 
@@ -61,16 +64,21 @@ export async function load(choices, signal) {
   const fullScale = choices.scale === "full";
   byId("detail").hidden = false;
   settle(range, [since, track.last]);
-  showFigures(summary.line);
-  const clipped = [showBand(band, range, track.level, fullScale), showTrends(summary, range, fullScale)];
+  showFigures(summary);
+  showIssues(summary, choices.lead);
+  showLeads(summary);
+  const clipped = [
+    showBand(band, range, track.level, fullScale, summary.rolling),
+    showTrends(summary, range, fullScale),
+  ];
   showHours(summary);
   if (document.activeElement !== byId("full-scale")) byId("full-scale").hidden = !fullScale && !clipped.includes(true);
   return 0;
 }
 
 /** The track's totals are cheap to read, and its outcomes are read again only when those have moved. */
-async function askIfChanged(route, query, track, signal) {
-  const key = JSON.stringify([query, track]);
+async function askIfChanged(route, query, totals, signal) {
+  const key = JSON.stringify([query, totals]);
   if (answers.get(route)?.key !== key) answers.set(route, { key, body: await ask(route, query, signal) });
   return answers.get(route).body;
 }
@@ -97,6 +105,15 @@ function showSelectors(track, choices) {
   showOptions(byId("level"), levels, track?.level, format.level);
 }
 
+/** The shortest range needs no option of its own, because it gives the latest issue. */
+function showIssues({ rolling, leads }, chosen) {
+  const ranges = leads.slice(1).map(({ lead }) => lead);
+  if (chosen && !ranges.includes(chosen)) ranges.unshift(chosen);
+  const label = (range) => (/^(up to|$)/.test(range) ? "last" : `over ${range.match(/\d+\w/)[0]} ahead`);
+  byId("lead").parentElement.hidden = !rolling && !chosen;
+  showOptions(byId("lead"), ["", ...ranges], chosen ?? "", label);
+}
+
 function showOptions(select, values, chosen, label) {
   fill(select, ...values.map((value) => new Option(label(value), value)));
   const index = values.indexOf(chosen);
@@ -113,6 +130,7 @@ function periodButton(period) {
 byId("level").addEventListener("change", ({ target }) => change({ level: target.value }));
 byId("horizon").addEventListener("change", ({ target: { value: horizon } }) => {
   const { level } = current();
-  change({ horizon, level: findTrack({ horizon, level }) ? level : null });
+  change({ horizon, level: findTrack({ horizon, level }) ? level : null, lead: null });
 });
+byId("lead").addEventListener("change", ({ target }) => change({ lead: target.value || null }));
 byId("full-scale").addEventListener("click", () => change({ scale: current().scale === "full" ? null : "full" }));

@@ -1,17 +1,25 @@
-// The intervals, with their actuals and misses.
+// The intervals, with their quantiles, actuals and misses.
 
-import { byId } from "../dom.js";
+import { byId, fill } from "../dom.js";
 import * as format from "../format.js";
 import { Chart, amountTicks } from "./chart.js";
+import { describeFan, drawFan, fanLegend, probabilities } from "./fan.js";
 import { valueRange } from "./scales.js";
 
 const LABEL_ROOM = 64;
 const chart = new Chart("band", amountTicks);
 
 /** Returns whether a spike lies off the scale. */
-export function showBand({ points, step }, x, level, fullScale) {
+export function showBand({ points, step }, x, level, fullScale, rolling) {
   const values = points.flatMap((point) => [point.lower, point.upper, point.lowest, point.highest, point.forecast]);
-  const { range: y, clipped } = valueRange(values, fullScale);
+  const quantiles = points.flatMap((point) => [point.quantiles[0]?.value, point.quantiles.at(-1)?.value]);
+  const { range: y, clipped } = valueRange([...values, ...quantiles], fullScale);
+  const ps = probabilities(points);
+  for (const [key, text] of Object.entries(fanLegend(ps))) {
+    fill(byId(`key-${key}`), text);
+    byId(`key-${key}`).hidden = !text;
+  }
+  byId("key-band").classList.toggle("outlined", ps.length > 0);
   const grouped = step ? ` · grouped by ${format.duration(step)}` : "";
   byId("key-warming").hidden = !points.some((point) => point.warming);
   byId("key-forecast").hidden = Boolean(step);
@@ -22,17 +30,21 @@ export function showBand({ points, step }, x, level, fullScale) {
     y,
     caption: `${format.moment(x[0])} – ${format.moment(x[1])}${grouped}`,
     empty: points.length ? null : "No interval in this stretch of time.",
-    draw: (pen) => draw(pen, points, y, step),
-    describe: (point) => (step ? describeBucket(point, step) : describeOne(point, level)),
+    draw: (pen) => draw(pen, points, y, step, ps),
+    describe: (point) => (step ? describeBucket(point, step) : describeOne(point, level, rolling)),
   });
   return clipped;
 }
 
-function draw(pen, points, y, step) {
+function draw(pen, points, y, step, ps) {
   const room = (pen.x(points.at(-1).time) - pen.x(points[0].time)) / points.length;
   const dense = room < 2 && points.length > 100;
   pen.area(points, "lower", "upper", "shade", (point) => point.warming);
   pen.area(points, "lower", "upper", "band", (point) => !point.warming);
+  if (ps.length) {
+    drawFan(pen, points, ps);
+    for (const side of ["lower", "upper"]) pen.faintly(0.6, () => pen.line(points, side, "forecast", 0.75));
+  }
   if (step) pen.area(points, "lowest", "highest", "spread");
   else pen.line(points, "forecast", "forecast", 1, dense ? [] : [3, 2]);
   pen.line(points, "actual", "ink", dense || step ? 1 : 1.4);
@@ -75,13 +87,15 @@ function bounds({ lower, upper }) {
   return upper == null ? `${exact(lower)} or more` : `${exact(lower)} to ${exact(upper)}`;
 }
 
-function describeOne(point, level) {
+function describeOne(point, level, rolling) {
   return [
     format.moment(point.time),
     ["Actual", exact(point.actual)],
     ["Forecast", exact(point.forecast)],
     [`${format.level(level)} interval`, bounds(point)],
     ["Outcome", outcome(point)],
+    rolling && ["Issued", format.moment(point.issued_at)],
+    ...describeFan(point),
   ];
 }
 

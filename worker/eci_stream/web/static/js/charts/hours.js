@@ -4,7 +4,7 @@ import { LIGHT_NAMES } from "../dom.js";
 import { whyUnjudged } from "../figures.js";
 import * as format from "../format.js";
 import { Chart, coverageTicks } from "./chart.js";
-import { describeCoverage } from "./coverage.js";
+import { describeCoverage, drawCoverages } from "./coverage.js";
 import { coverageRange } from "./scales.js";
 
 const twoDigits = (hour) => String(hour).padStart(2, "0");
@@ -29,20 +29,6 @@ export function showHours({ hours, line }) {
       ...describeCoverage(point),
       ["Light", LIGHT_NAMES[point.light]],
     ],
-    draw(pen) {
-      const thickness = Math.min((pen.x(1) - pen.x(0)) * 0.55, 12);
-      for (const { hour, low, high } of points) {
-        pen.stroke([low, high].map((value) => [pen.x(hour), pen.y(value)]), "haze", thickness);
-      }
-      pen.target(line.level);
-      for (const point of points) mark(pen, pen.x(point.hour), pen.y(point.coverage), point.light);
-    },
+    draw: (pen) => drawCoverages(pen, points, line.level),
   });
-}
-
-/** The same shapes as the lights in the list. */
-function mark(pen, x, y, light) {
-  if (light === "red") pen.fill([[x, y - 6], [x + 6, y], [x, y + 6], [x - 6, y]], "red");
-  else if (light === "yellow") pen.arrow(x, y - 5, 1, "yellow-mark");
-  else pen.dot(x, y, 3.5, "accent");
 }

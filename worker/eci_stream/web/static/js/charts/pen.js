@@ -61,6 +61,12 @@ export class Pen {
     }
   }
 
+  faintly(opacity, draw) {
+    this.canvas.globalAlpha = opacity;
+    draw();
+    this.canvas.globalAlpha = 1;
+  }
+
   /** The dashed line of the target coverage. */
   target(level) {
     const y = Math.round(this.y(level)) + 0.5;
