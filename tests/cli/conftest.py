@@ -22,7 +22,7 @@ def replayed(tmp_path, monkeypatch):
         seen = SimpleNamespace(text=result.stdout, errors=result.stderr)
         if not exit_code:
             seen.rows = pd.read_csv("out.csv", parse_dates=["time", "issued_at"])
-            seen.calibrated = seen.rows[seen.rows.status == "calibrated"].eval("width = upper - lower")
+            seen.calibrated = seen.rows[seen.rows.status == "calibrated"].copy().eval("width = upper - lower")
             seen.json = json.loads(result.stdout) if "--json" in args else None
         return seen
 

@@ -113,7 +113,7 @@ def _report(comparison: "Comparison", tuned: bool) -> dict[str, Any]:
         | {name: _finite(value) for name, value in dataclasses.asdict(score).items()}
         | {
             "pinball": _mean_pinball(comparison, backtest),
-            "lead_horizons": backtest.calibration.method in comparison.by_lead,
+            "lead_horizons": backtest.calibration.lead_horizons or backtest.calibration.method in comparison.by_lead,
         }
         for level in comparison.levels
         for backtest, score, _ in comparison.ranking(level)
