@@ -76,7 +76,7 @@ def test_the_local_extra_from_git_runs_the_demo_with_no_java_or_maven(repository
     bare = {name: value for name, value in os.environ.items() if name != "JAVA_HOME"}
     bare |= {"PATH": str(eci.parent), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     output = run(eci, "demo", cwd=tmp_path, env=bare)
-    assert output.count("simulated/") == 4
+    assert all(f"simulated/{name} " in output for name in ("load", "price", "rolling-wind", "wrong-unit"))
 
 
 def test_without_the_extra_the_worker_runs_and_the_demo_says_what_to_install(wheel, settings, tmp_path):

@@ -7,10 +7,12 @@ import signal
 import statistics
 import urllib.request
 
+import pandas as pd
 import psycopg
 import pytest
 
 from eci_stream.local.feeds import file_feed, simulated_feed
+from tests.cli.feeds import DAY, first_reported_as, plain, rolling
 from tests.support.commands import Background, eci
 from tests.support.processes import descendants, survivors
 from tests.support.waiting import wait_until
@@ -51,13 +53,30 @@ def test_a_real_feed_gives_the_coverage_of_replay(shared_data, tmp_path, scratch
     assert (result["simulated"], result["rejected"], leftovers(scratch)) == (False, [], [])
 
 
+def test_leads_quantiles_corrections_and_warnings_are_those_of_replay(tmp_path):
+    parts = {"wind": rolling(15), "meter": first_reported_as(plain(15), 0.0)}
+    parts["settled"] = plain(45).assign(observed_at=lambda frame: frame.time + 30 * DAY)
+    pd.concat(part.assign(series=name) for name, part in parts.items()).to_csv(tmp_path / "feed.csv", index=False)
+    demo, replay = (eci(name, "feed.csv", "--quantile", 0.25, "--json", cwd=tmp_path) for name in ("demo", "replay"))
+    live, offline = json.loads(demo.stdout), json.loads(replay.stdout)
+    for name in ("coverage", "coverage_by_lead", "quantiles", "warnings"):
+        assert live[name]
+        for ours, theirs in zip(live[name], offline[name], strict=True):
+            shared = ours.keys() & theirs.keys()
+            assert {key: ours[key] for key in shared} == pytest.approx({key: theirs[key] for key in shared})
+    assert "correction_wait_hours" in demo.stderr and live["coverage"][0]["revised_coverage"] < 0.5
+
+
 def test_live_keeps_feeding_behind_the_dashboard_until_ctrl_c(scratch):
     with Background("demo", "--live", env={"TMPDIR": scratch}) as demo:
         demo.wait_until(lambda: "eci tail" in demo.log, 400)
         assert "simulated grid (not real data)" in demo.log
         coverage = dict(re.findall(r"simulated/(\S+) +90% +([\d.]+)%", demo.log))
-        assert coverage.keys() == {"load", "solar", "price", "regime-change"}
-        assert all(88 < float(share) < 92 for name, share in coverage.items() if name != "solar")
+        assert coverage.keys() == {"load", "solar", "price", "regime-change", "rolling-wind", "set-point", "wrong-unit"}
+        assert all(88 < float(share) < 92 for name, share in coverage.items() if name not in ("solar", "set-point"))
+        assert min(map(float, coverage.values())) > 88
+        assert re.search(r"By lead: simulated/rolling-wind\n(.*\n)+18h-24h +(8[5-9]|9)", demo.log)
+        assert re.findall(r"Warning \((\w+)\): Series '(\S+)'", demo.log) == [("corrections", "simulated/wrong-unit")]
 
         with urllib.request.urlopen(re.search(r"dashboard is at (\S+)", demo.log)[1]) as page:
             assert page.headers.get_content_type() == "text/html"

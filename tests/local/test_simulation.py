@@ -3,6 +3,7 @@ from itertools import chain, islice
 import numpy as np
 from msgspec.structs import astuple
 
+from eci_stream.backtest.rolling import rolling_tracks
 from eci_stream.engine.events import FORECAST
 from eci_stream.local.simulation import HISTORY_STEPS, STEPS_PER_DAY, simulated_grid
 
@@ -38,3 +39,6 @@ def test_each_series_is_hard_in_its_own_way():
     assert price.max() > 20 * np.median(np.abs(price))
     regime, fortnight = errors_of("simulated/regime-change"), 14 * STEPS_PER_DAY
     assert regime[-fortnight:].std() > 3 * regime[:fortnight].std()
+    assert 0.25 < np.mean(errors_of("simulated/set-point") == 0) < 0.3
+    assert np.count_nonzero(errors_of("simulated/wrong-unit") > 1e6) == 24
+    assert rolling_tracks(history()) == {("simulated/rolling-wind", None)}

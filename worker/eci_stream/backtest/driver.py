@@ -105,6 +105,12 @@ def run_events(events: Sequence[Event], policy: Policy) -> Joined:
     return Joined(forecasts, rows[:, 2:], rows[:, 0], rows[:, 1], driver.refusals, driver.warnings)
 
 
+def warnings_of(events: Sequence[Event], policy: Policy) -> list[FeedWarning]:
+    driver = Driver(policy)
+    deque(driver.run(events), maxlen=0)
+    return driver.warnings
+
+
 def run_columns(columns: InputColumns, calibration: Calibration) -> tuple[Backtest, list[FeedWarning]]:
     """A result for each row. Raises InputError for the first row that the engine refuses."""
     policy = Policy(default=calibration, limits=_LIMITS_FOR_ARRAYS)

@@ -64,14 +64,18 @@ def command(file: Path | None, live: bool, port: int | None, as_json: bool, **fl
         feed = file_feed(name, read_events(file, options.or_zone(wanted.tz)), live)
     report(f"The feed is {printable(feed.name)}")
 
+    from eci_stream.backtest.driver import warnings_of
+    from eci_stream.cli.summary import report_warnings
     from eci_stream.local.demo import running_demo
     from eci_stream.local.result import read_result
 
     with interruptible(), running_demo(wanted, report) as demo:
         demo.process_backlog(feed.backlog)
         result = read_result(demo.stack.database_url)
+        # The worker's are only in its log, and lack the corrections that come later than it remembers.
+        warnings = report_warnings(warnings_of(feed.backlog, demo.settings.policy()))
         if as_json:
-            click.echo(json.dumps({"simulated": file is None, **result._asdict()}))
+            click.echo(json.dumps({"simulated": file is None, **result._asdict(), "warnings": warnings}))
         else:
             _print_result(feed, result)
         if live:
@@ -95,13 +99,17 @@ def _go_live(demo: "Demo", feed: "Feed", port: int) -> None:
 
 
 def _print_result(feed: "Feed", result: "Result") -> None:
-    from eci_stream.cli.summary import format_coverage
+    from eci_stream.backtest.rolling import rolling_tracks
+    from eci_stream.cli.summary import format_coverage, format_leads, format_quantiles, format_unjudged
 
-    click.echo(f"\nCoverage of {printable(feed.name)}, read back from eci.coverage in Postgres:\n")
-    if result.coverage:
-        click.echo("\n".join(format_coverage(result.coverage)))
-    if not any(row["n"] for row in result.coverage):
-        click.echo("No calibrated interval has met its actual. A series needs more rows with both values.")
+    lines = [f"\nCoverage of {printable(feed.name)}, read back from eci.coverage in Postgres:\n"]
+    lines += format_coverage(result.coverage) if result.coverage else ()
+    lines += format_unjudged(result.coverage, {event.series for event in feed.backlog})
+    if feed.stories:
+        width = max(map(len, feed.stories))
+        lines += ["", *(f"{name:{width}}  {story}" for name, story in feed.stories.items())]
+    lines += format_leads(result.coverage_by_lead, rolling_tracks(feed.backlog), result.coverage)
+    click.echo("\n".join([*lines, *format_quantiles(result.quantiles)]))
     for row in result.rejected:
         click.echo(f"Rejected as {row['reason']}: {row['events']:,}. For example: {printable(row['example'])}")
     click.echo()

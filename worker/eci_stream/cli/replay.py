@@ -87,7 +87,7 @@ def _summary(replay: "ReplayReport", series: set[str]) -> str:
 
     if not (coverage := replay.coverage()):
         return "No intervals."
-    by_lead = format_leads(replay.coverage_by_lead(), replay.rolling) if replay.rolling else ()
+    by_lead = format_leads(replay.coverage_by_lead(), replay.rolling, coverage) if replay.rolling else ()
     details = [*by_lead, *format_quantiles(replay.quantiles())]
     lines = [*format_coverage(coverage), *format_unjudged(coverage, series), *details, *([""] if details else [])]
     return "\n".join([*lines, f"{replay.intervals:,} intervals."])

@@ -53,12 +53,19 @@ def format_coverage(rows: Sequence[Fields]) -> Iterator[str]:
         yield "Each outcome's `actual` and `covered` go by the first value, even with correction_wait_hours."
 
 
-def format_leads(rows: Sequence[Fields], rolling: Collection[tuple[str, str | None]]) -> Iterator[str]:
-    """A table for each rolling series and horizon, of rows that are named as in `eci.coverage_by_lead`."""
+def format_leads(
+    rows: Sequence[Fields], rolling: Collection[tuple[str, str | None]], totals: Sequence[Fields]
+) -> Iterator[str]:
+    """A table for each rolling series and horizon, of rows that are named as in `eci.coverage_by_lead`.
+
+    `totals` are the rows of `format_coverage`.
+    """
+    corrected = {track for track, own in _by_track(totals) if any(map(_is_revised, own))}
     tracks = [(track, own) for track, own in _by_track(rows) if track in rolling and track[1] not in LEAD_NAMES]
     for track, own in tracks[:_MOST_TABLES]:
-        revised = any(map(_is_revised, own))
-        field = "revised_coverage" if revised else "coverage"
+        field, against = "coverage", ", against the first values" if track in corrected else ""
+        if against and "revised_coverage" in own[0]:
+            field, against = "revised_coverage", ", against the final values"
         leads: dict[str, dict[str, object]] = {}
         for row in own:
             leads.setdefault(row["lead"], dict(row)).update(
@@ -69,7 +76,7 @@ def format_leads(rows: Sequence[Fields], rolling: Collection[tuple[str, str | No
             title = f"{level * 100:g}%\n"
             columns += [_share(f"{field} {level}", f"{title}coverage"), figure(f"mean_width {level}", "mean\nwidth")]
             columns += [count(f"unbounded {level}", "unbounded")] if unbounded_column(list(of_level)) else []
-        yield from ("", f"By lead{', against the final values' if revised else ''}: {_title(*track)}")
+        yield from ("", f"By lead{against}: {_title(*track)}")
         yield from format_table(list(leads.values()), [*columns, count("n"), count("warming")])
     yield from _more(tracks, _MOST_TABLES)
 

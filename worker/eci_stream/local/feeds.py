@@ -1,11 +1,11 @@
 """What the demo publishes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import chain, groupby, islice
 from typing import NamedTuple
 
 from eci_stream.engine.events import Event, known_at_of
-from eci_stream.local.simulation import HISTORY_STEPS, simulated_grid
+from eci_stream.local.simulation import HISTORY_STEPS, SERIES, simulated_grid
 
 _LIVE_SHARE_OF_A_FILE = 0.2
 _MOST_LIVE_MOMENTS = 1800
@@ -16,11 +16,14 @@ class Feed(NamedTuple):
     backlog: list[Event]
     live: Iterator[list[Event]]
     """What follows the backlog, one moment of event time after another."""
+    stories: Mapping[str, str] = {}
+    """What is special about each series."""
 
 
 def simulated_feed() -> Feed:
     grid = simulated_grid()
-    return Feed("a simulated grid (not real data)", list(chain.from_iterable(islice(grid, HISTORY_STEPS))), grid)
+    backlog = list(chain.from_iterable(islice(grid, HISTORY_STEPS)))
+    return Feed("a simulated grid (not real data)", backlog, grid, {name: one.story for name, one in SERIES.items()})
 
 
 def file_feed(name: str, events: list[Event], live: bool) -> Feed:
