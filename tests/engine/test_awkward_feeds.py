@@ -125,6 +125,14 @@ def test_small_corrections_are_no_cause_for_a_warning():
     assert warned(engine().apply(in_order([*map(forecast, hours), *labels]))) == []
 
 
+@pytest.mark.parametrize(("change", "expected"), [(0.02, []), (5.0, ["corrections"])])
+def test_corrections_in_lots_are_weighed_against_the_usual_error(change, expected):
+    hours = range(900)
+    labels = [label(hour, 10 + noise(hour)) for hour in hours]
+    labels += [label(hour, 10 + noise(hour) + change, hour // 300 * 300 + 300) for hour in hours]
+    assert warned(engine(remembered_times=400).apply(in_order([*map(forecast, hours), *labels]))) == expected
+
+
 def test_a_wild_observed_at_does_not_hold_the_later_labels_up():
     events = pairs(range(50))
     events[21] = label(10, observed=10**6)

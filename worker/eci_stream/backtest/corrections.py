@@ -21,24 +21,6 @@ class _Corrected(NamedTuple):
 _ByTime: TypeAlias = dict[str, _Corrected]  # a time is spelled as in a published event
 
 
-class _Watch(FeedWatch):
-    """Corrections may come in a lot, with no label between them. Each is then weighed against the usual error."""
-
-    def __init__(self, series: str) -> None:
-        super().__init__(series)
-        self._total_error, self._labels, self._follows_label = 0.0, 0, False
-
-    def note_label(self, error: float) -> None:
-        super().note_label(error)
-        self._total_error, self._labels, self._follows_label = self._total_error + abs(error), self._labels + 1, True
-
-    def note_correction(self, change: float, after_ms: int) -> None:
-        if self._labels and not self._follows_label:
-            super().note_label(self._total_error / self._labels)
-        self._follows_label = False
-        super().note_correction(change, after_ms)
-
-
 class Corrections:
     """Every corrected label of a whole history, however long after its time the correction comes."""
 
@@ -51,7 +33,7 @@ class Corrections:
                 if first is not event and _is_usable(event, limits):
                     by_time = self._series.setdefault(event.series, {})
                     by_time[format_time(event.time)] = _Corrected(first, event.value)
-        self._watches = {name: _Watch(name) for name in self._series}
+        self._watches = {name: FeedWatch(name) for name in self._series}
 
     def final_value(self, outcome: Outcome | None) -> float | None:
         """None if the interval was not judged."""

@@ -15,6 +15,7 @@ _PAIRS_FOR_TWO_MODELS: Final = 200
 _CLOSE_SHARE_OF_LEAD: Final = 0.1
 _TWO_MODELS_ERROR_RATIO: Final = 1.5
 _CORRECTIONS: Final = 20
+_LABELS_FOR_AN_ERROR: Final = 10
 _MATERIAL_SHARE_OF_ERROR: Final = 0.25
 _LATE_LABELS: Final = 5
 _REPEAT_MS: Final = 86_400_000
@@ -30,10 +31,10 @@ _MESSAGES: Final = {
     ),
     "corrections": (
         "Labels are corrected after they have been learned from, so the intervals fit values that were not final. "
-        "Set correction_wait_hours to more than the corrections take, which has been up to {hours:.3g} hours."
+        "Set correction_wait_hours to more than the corrections take, which has been up to {hours:,.5g} hours."
     ),
     "late_labels": (
-        "Labels come up to {days:.3g} days after their time. A live worker has given up on their forecasts by then, "
+        "Labels come up to {days:,.5g} days after their time. A live worker has given up on their forecasts by then, "
         "and learns nothing from them. Set label_wait_days to more than that."
     ),
 }
@@ -48,11 +49,12 @@ class FeedWatch:
         self._series = series
         self._found: dict[str, str] = {}
         self._warned_at: dict[str, int] = {}
-        self._rolling = self._pairs = self._corrections = self._late = 0
+        self._labels = self._rolling = self._pairs = self._corrections = self._late = 0
         self._earlier_error = self._later_error = self._error = self._change = 0.0
         self._longest_correction = self._longest_delay = 0
 
     def note_label(self, error: float) -> None:
+        self._labels += 1
         self._error += abs(error)
 
     def note_issues(self, issues: Sequence[tuple[float, float]], only_last_by: str | None) -> None:
@@ -85,17 +87,19 @@ class FeedWatch:
         self._corrections += 1
         self._change += abs(change)
         self._longest_correction = max(self._longest_correction, after_ms)
-        # Corrections that come in one lot say nothing until some labels have shown the size of the errors.
-        if self._corrections >= _CORRECTIONS and (self._error or self._corrections >= 10 * _CORRECTIONS):
-            if self._change > _MATERIAL_SHARE_OF_ERROR * self._error:
-                self._find("corrections", hours=self._longest_correction / 3_600_000)
-            self._corrections, self._longest_correction, self._change, self._error = 0, 0, 0.0, 0.0
+        if self._corrections >= _CORRECTIONS and self._labels >= _LABELS_FOR_AN_ERROR:
+            # Corrections can come in a lot, for more labels than have come meanwhile.
+            change_per_label = self._change / max(self._labels, self._corrections)
+            if change_per_label > _MATERIAL_SHARE_OF_ERROR * self._error / self._labels:
+                self._find("corrections", hours=round(self._longest_correction / 3_600_000, 2))
+            self._labels = self._corrections = self._longest_correction = 0
+            self._change = self._error = 0.0
 
     def note_late_label(self, delay_ms: int) -> None:
         self._late += 1
         self._longest_delay = max(self._longest_delay, delay_ms)
         if self._late >= _LATE_LABELS:
-            self._find("late_labels", days=self._longest_delay / 86_400_000)
+            self._find("late_labels", days=round(self._longest_delay / 86_400_000, 4))
             self._late = self._longest_delay = 0
 
     def take_warnings(self, now: int = 0) -> list[FeedWarning]:
