@@ -152,7 +152,7 @@ def test_corrections_are_shown_both_ways_with_the_setting(page, awkward):
     visit(page, awkward, search="provisional")
     expect(page.locator("#rows tr")).to_contain_text(re.compile("Red.*25.0%100.0% as first reported"))
     visit(page, awkward, series="provisional")
-    expect(page.locator("#figures")).to_contain_text("Revised coverage, target 90%25.0%100.0% as first reported")
+    expect(page.locator("#figures")).to_contain_text("Coverage, target 90%25.0%100.0% as first reported")
     expect(page.locator("#findings")).to_contain_text("Set correction_wait_hours")
 
 

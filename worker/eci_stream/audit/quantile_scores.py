@@ -17,8 +17,8 @@ _SCORES = text(f"""
         FROM eci.quantiles
         WHERE series = name AND {SELECTED}
             AND status = 'calibrated' AND value IS NOT NULL AND revised_actual IS NOT NULL
-        GROUP BY horizon, p ORDER BY horizon, p
-    ) scores
+        GROUP BY horizon, p
+    ) scores ORDER BY p
 """)
 
 

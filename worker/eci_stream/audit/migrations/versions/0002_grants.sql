@@ -4,7 +4,7 @@ DECLARE
     statement text;
 BEGIN
     FOR statement IN
-        SELECT format('GRANT SELECT ON %s TO %s', added, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+        SELECT format('GRANT SELECT ON %s TO %s', added, coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC'))
         FROM (VALUES
             ('eci.outcomes', 'eci.outcomes_revised, eci.quantiles, eci.quantile_scores, eci.coverage_by_lead'),
             ('eci_private.outcomes', 'eci_private.quantiles, eci_private.probabilities')

@@ -1,4 +1,4 @@
--- As eci_private.judged, but against each label's latest value.
+-- The definitions of eci_private.judged, against each label's latest value.
 CREATE VIEW eci.outcomes_revised AS
 SELECT series, horizon, time, level, lower, upper,
     CASE WHEN calibrated THEN 'calibrated' ELSE 'warming' END AS status,
@@ -44,6 +44,7 @@ RETURN CASE
         ELSE (1 - p) * eci_private.distance(actual, value) END
 END;
 
+-- The LIMIT on the outcomes makes the quantiles lead the plan, so a series that has none costs nothing.
 CREATE VIEW eci.quantiles AS
 SELECT t.series, t.horizon, q.time, each.p, each.value,
     CASE WHEN o.calibrated THEN 'calibrated' ELSE 'warming' END AS status,
@@ -53,8 +54,11 @@ SELECT t.series, t.horizon, q.time, each.p, each.value,
     o.forecast, o.issued_at, o.superseded, replace(o.id::text, '-', '') AS id, t.app
 FROM eci_private.quantiles q
     JOIN eci_private.tracks t USING (track)
-    JOIN eci_private.outcomes o USING (history, number, track, time)
     JOIN eci_private.probabilities USING (probabilities_key)
+    CROSS JOIN LATERAL (
+        SELECT * FROM eci_private.outcomes o
+        WHERE (o.history, o.number, o.track, o.time) = (q.history, q.number, q.track, q.time) LIMIT 1
+    ) o
     LEFT JOIN LATERAL (
         SELECT actual FROM eci_private.revisions r
         WHERE (r.series_key, r.series, r.time) = (t.series_key, t.series, q.time) AND NOT duplicate
@@ -89,7 +93,9 @@ SELECT series, horizon, level,
     below AS misses_below, above AS misses_above, unbounded, warming, unlabelled, first_time, last_time, app
 FROM (
     SELECT app, series, horizon, level,
-        width_bucket(time - issued_at - interval '1 microsecond', (SELECT eci_private.lead_edges()::interval[])) AS place,
+        width_bucket(
+            time - issued_at - interval '1 microsecond', (SELECT eci_private.lead_edges()::interval[])
+        ) AS place,
         count(*) FILTER (WHERE counted) AS n,
         count(*) FILTER (WHERE counted AND below) AS below, count(*) FILTER (WHERE counted AND above) AS above,
         eci_private.mean(sum(width) FILTER (WHERE counted), count(width) FILTER (WHERE counted)) AS mean_width,

@@ -32,7 +32,7 @@ function describe(line, first) {
   ];
   return [
     [
-      `${first ? "Revised coverage" : "Coverage"}, target ${level(line.level)}`,
+      `Coverage, target ${level(line.level)}`,
       percent(line.coverage),
       first
         ? `${percent(first.coverage)} as first reported`
