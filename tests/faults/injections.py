@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import psycopg
 from confluent_kafka import KafkaException, Producer
-from kafka import KafkaAdminClient
+from kafka import KafkaAdminClient, TopicPartition
 
 from tests.faults import verifier
 
@@ -129,6 +129,25 @@ def wait_for_replicas(deployment):
             return all(len(p.isrs) == len(p.replicas) for topic in topics for p in topic.partitions.values())
 
     deployment.wait_until(in_sync)
+
+
+def move_leaders(deployment, *topics):
+    """A preferred election that hands each partition to its next replica. The old leader stays up, as a follower."""
+
+    def partitions():
+        described = admin.describe_topics(list(topics))
+        return {TopicPartition(t["name"], p["partition_index"]): p for t in described for p in t["partitions"]}
+
+    with KafkaAdminClient(bootstrap_servers=deployment.settings.brokers) as admin:
+        orders = {}
+        for place, partition in partitions().items():
+            replicas = partition["replica_nodes"]
+            after = replicas.index(partition["leader_id"]) + 1
+            orders[place] = replicas[after:] + replicas[:after]
+        admin.alter_partition_reassignments(orders)
+        deployment.wait_until(lambda: all(p["replica_nodes"] == orders[place] for place, p in partitions().items()))
+        admin.elect_leaders(0, {topic: list(range(deployment.settings.partitions)) for topic in topics})
+        deployment.wait_until(lambda: all(p["leader_id"] == orders[place][0] for place, p in partitions().items()))
 
 
 def keep_flowing(deployment, seconds):

@@ -6,7 +6,6 @@ import pytest
 
 from eci_stream.kafka.topics import ensure_topics
 from tests.faults import injections
-from tests.faults.servers import servers
 
 pytestmark = pytest.mark.external
 
@@ -61,17 +60,6 @@ def test_a_broker_restart_and_a_broker_crash(own_servers, deploy):
     broker.start()
     deployment.settle()
     deployment.verify()
-
-
-def test_the_loss_of_one_broker_of_three(tmp_path, deploy):
-    """aiokafka#905: the broker is lost in the middle of a transaction that it coordinates. It never comes back."""
-    with servers(tmp_path, brokers=3) as cluster:
-        deployment = deploy(cluster.new_settings())
-        deployment.start()
-        injections.wait_for_replicas(deployment)
-        injections.kill_coordinator_in_a_transaction(deployment, cluster.kafka, "before-commit")
-        injections.keep_flowing(deployment, 1)
-        deployment.verify()
 
 
 def test_intervals_flow_while_postgres_is_down_and_the_audit_catches_up(own_servers, deploy):

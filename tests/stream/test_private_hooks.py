@@ -64,6 +64,7 @@ SIGNATURES = {
         "async bootstrap()",
         "set_topics(topics)",
         "force_metadata_update()",
+        "get_random_node()",
         "async send(node_id, request, *, group=)",
         "async close()",
     ],
@@ -98,10 +99,11 @@ SIGNATURES = {
         "append(*, timestamp, key, value, headers=)",
         "record_count()",
     ],
-    "aiokafka.protocol.fetch:FetchRequest": [
-        "__init__(max_wait_time, min_bytes, max_bytes, isolation_level, topics, rack_id=)"
+    "aiokafka.protocol.api:Request": ["prepare(versions)"],
+    "aiokafka.protocol.api:RequestStruct": [
+        "build_request_header(correlation_id, client_id)",
+        "parse_response_header(read_buffer)",
     ],
-    "aiokafka.protocol.offset:OffsetRequest": ["__init__(replica_id, isolation_level, topics)"],
     "aiokafka.record.control_record:ControlRecord": ["parse(data)"],
 }
 # The attributes that we read or replace, which the source of each class or module must still use.
@@ -118,6 +120,7 @@ ATTRIBUTES = {
     f"{DRIVER}:AIOKafkaConsumerThread": "_consumer",
     "aiokafka:AIOKafkaConsumer": "_coordinator _fetcher",
     "aiokafka:AIOKafkaProducer": "_sender _closed",
+    "aiokafka.conn:AIOKafkaConnection": "prepare encode RESPONSE_TYPE decode",
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
     "aiokafka.consumer.fetcher:Fetcher": "_records",
     "aiokafka.consumer.fetcher:FetchResult": "_partition_records _topic_partition",

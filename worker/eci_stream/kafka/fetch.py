@@ -12,19 +12,23 @@ from dataclasses import dataclass, field
 from typing import Any, Final
 
 from aiokafka import TopicPartition, errors
-from aiokafka.client import AIOKafkaClient, ConnectionGroup
+from aiokafka.client import AIOKafkaClient
 from aiokafka.consumer.fetcher import READ_COMMITTED
-from aiokafka.protocol.fetch import FetchRequest
-from aiokafka.protocol.offset import OffsetRequest
+from kafka.errors import UnknownLeaderEpochError
+from kafka.protocol.consumer import FetchRequest, FetchResponse, ListOffsetsRequest, ListOffsetsResponse
 
 from eci_stream.errors import EciError
+from eci_stream.kafka.leaders import Leader, Leaders
 from eci_stream.kafka.options import connection_options
 from eci_stream.kafka.raw import Record, read_records
+from eci_stream.kafka.wire import Exchange
 from eci_stream.settings import Settings
 
 _PARTITION_BYTES: Final = 1 << 20
 _RESPONSE_BYTES: Final = 64 << 20
 _RETRY_SECONDS: Final = 0.1
+_EARLIEST: Final = -2
+_LATEST: Final = -1
 
 
 class OffsetGone(EciError):
@@ -51,16 +55,17 @@ class Fetcher:
 
     def __init__(self, settings: Settings) -> None:
         self._client = AIOKafkaClient(client_id="eci-worker", request_timeout_ms=15_000, **connection_options(settings))
+        self._leaders = Leaders(self._client)
+        self._proven: dict[TopicPartition, Leader] = {}  # the leaders that have shown all that was acknowledged
         self._polls: dict[int, asyncio.Task[Any]] = {}
 
     async def start(self, topics: Iterable[str]) -> None:
-        await self._client.bootstrap()
-        await self._client.set_topics(list(topics))
+        await self._leaders.start(topics)
 
     async def stop(self) -> None:
         for poll in self._polls.values():
             poll.cancel()
-        await self._client.close()
+        await self._leaders.stop()
 
     async def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
         await self._client.force_metadata_update()
@@ -90,74 +95,103 @@ class Fetcher:
         """The partition's first offset and its last stable one."""
         found: list[int] = []
         while len(found) < 2:
-            request = OffsetRequest(-1, READ_COMMITTED, [(partition.topic, [(partition.partition, len(found) - 2)])])
-            response = await self._send(self._client.cluster.leader_for_partition(partition), request, 0)
-            _, code, *_, offset = (
-                response.topics[0][1][0] if response else (0, errors.NotLeaderForPartitionError.errno, 0)
-            )
-            if _succeeded(code, partition):
-                found.append(offset)
-            await self._back_off_unless(code == 0)
+            leader, which = self._leaders.of(partition), _LATEST if found else _EARLIEST
+            offsets = await self._list_offsets(leader.node, {partition: leader}, which) if leader else {}
+            found += offsets.values()
+            await self._back_off_unless(bool(offsets))
         return found[0], found[1]
 
-    def _by_leader(self, cursors: list[Cursor]) -> dict[int, list[Cursor]]:
-        groups: dict[int, list[Cursor]] = defaultdict(list)
+    async def _list_offsets(
+        self, node: int, leaders: dict[TopicPartition, Leader], which: int
+    ) -> dict[TopicPartition, int]:
+        """Leaves out the partitions that must be asked about again."""
+        topic_type, topics = ListOffsetsRequest.ListOffsetsTopic, defaultdict(list)
+        for (name, number), leader in leaders.items():
+            topics[name].append(
+                topic_type.ListOffsetsPartition(
+                    partition_index=number, current_leader_epoch=leader.epoch, timestamp=which
+                )
+            )
+        request = ListOffsetsRequest(
+            replica_id=-1,
+            isolation_level=READ_COMMITTED,
+            topics=[topic_type(name=name, partitions=partitions) for name, partitions in topics.items()],
+        )
+        response = await self._leaders.send(node, Exchange(request, ListOffsetsResponse, 4, 5))
+        return {
+            partition: answer.offset
+            for topic in (response.topics if response else ())
+            for answer in topic.partitions
+            if self._succeeded(answer.error_code, partition := TopicPartition(topic.name, answer.partition_index))
+        }
+
+    def _by_leader(self, cursors: list[Cursor]) -> dict[int, dict[Cursor, Leader]]:
+        groups: dict[int, dict[Cursor, Leader]] = defaultdict(dict)
         for cursor in cursors:
-            node = self._client.cluster.leader_for_partition(cursor.partition)
-            if node is None or node < 0:
-                cursor.answered = False
+            if leader := self._leaders.of(cursor.partition):
+                groups[leader.node][cursor] = leader
             else:
-                groups[node].append(cursor)
+                cursor.answered = False
         return groups
 
-    async def _request(self, node: int, cursors: list[Cursor], seconds: float) -> tuple[dict[Cursor, int], Any]:
+    async def _request(self, node: int, leaders: dict[Cursor, Leader], seconds: float) -> tuple[dict[Cursor, int], Any]:
+        offsets = {cursor: cursor.offset for cursor in leaders}
+        # A new leader hides the last acknowledged records until its followers have fetched from it. A fetch does not
+        # say so, but a request for the latest offset fails for just that long (KIP-207).
+        if new := {c.partition: leader for c, leader in leaders.items() if self._proven.get(c.partition) != leader}:
+            self._proven |= {partition: new[partition] for partition in await self._list_offsets(node, new, _LATEST)}
+        cursors = [cursor for cursor, leader in leaders.items() if self._proven.get(cursor.partition) == leader]
+        if not cursors:
+            return offsets, None
         random.shuffle(cursors)  # only the first partition with data may exceed its size, so take turns
-        offsets = {cursor: cursor.offset for cursor in cursors}
-        topics = defaultdict(list)
+        topic_type, topics = FetchRequest.FetchTopic, defaultdict(list)
         for cursor in cursors:
-            topics[cursor.partition.topic].append((cursor.partition.partition, cursor.offset, _PARTITION_BYTES))
-        request = FetchRequest(int(seconds * 1000), 1, _RESPONSE_BYTES, READ_COMMITTED, list(topics.items()))
-        return offsets, await self._send(node, request, seconds)
-
-    async def _send(self, node: int | None, request: Any, seconds: float) -> Any:
-        """The response, or None if it is worth trying again."""
-        if node is None or node < 0:
-            return None
-        # A broker answers a connection's requests in order, so waiting ones get a connection of their own.
-        group = ConnectionGroup.DEFAULT if seconds == 0 else ConnectionGroup.COORDINATION
-        try:
-            return await self._client.send(node, request, group=group)
-        except errors.KafkaError as error:
-            if not error.retriable:
-                raise
-            return None
+            topics[cursor.partition.topic].append(
+                topic_type.FetchPartition(
+                    partition=cursor.partition.partition,
+                    current_leader_epoch=leaders[cursor].epoch,
+                    fetch_offset=offsets[cursor],
+                    partition_max_bytes=_PARTITION_BYTES,
+                )
+            )
+        request = FetchRequest(
+            max_wait_ms=int(seconds * 1000),
+            min_bytes=1,
+            max_bytes=_RESPONSE_BYTES,
+            isolation_level=READ_COMMITTED,
+            topics=[topic_type(topic=name, partitions=partitions) for name, partitions in topics.items()],
+        )
+        return offsets, await self._leaders.send(node, Exchange(request, FetchResponse, 9, 12), waits=seconds > 0)
 
     def _advance(self, offsets: dict[Cursor, int], response: Any) -> None:
         # A cursor that has moved since the request was sent is left alone.
         cursors = {cursor.partition: cursor for cursor, offset in offsets.items() if cursor.offset == offset}
         for cursor in cursors.values():
             cursor.answered = False
-        for topic, partitions in response.topics if response else ():
-            for number, code, _, stable, *rest in partitions:
-                found = cursors.get((topic, number))
+        for topic in response.responses if response else ():
+            for answer in topic.partitions:
+                found = cursors.get((topic.topic, answer.partition_index))
                 if found is None:
                     continue
-                if code == errors.OffsetOutOfRangeError.errno:
-                    raise OffsetGone(f"Partition {number} of {topic} does not hold offset {found.offset}")
-                if _succeeded(code, found.partition):
-                    found.answered, found.end = True, stable
-                    if rest[-1]:
-                        aborted = rest[-3] if response.API_VERSION >= 11 else rest[-2]
-                        records, found.offset = read_records(found.partition, rest[-1], aborted, found.offset)
+                if answer.error_code == errors.OffsetOutOfRangeError.errno:
+                    raise OffsetGone(
+                        f"Partition {answer.partition_index} of {topic.topic} does not hold offset {found.offset}"
+                    )
+                if self._succeeded(answer.error_code, found.partition):
+                    found.answered, found.end = True, answer.last_stable_offset
+                    if answer.records:
+                        aborted = [(one.producer_id, one.first_offset) for one in answer.aborted_transactions or ()]
+                        records, found.offset = read_records(found.partition, answer.records, aborted, found.offset)
                         found.records += records
 
     async def _back_off_unless(self, succeeded: bool) -> None:
+        self._leaders.refresh(now=not succeeded)
         if not succeeded:
-            self._client.force_metadata_update()
             await asyncio.sleep(_RETRY_SECONDS)
 
-
-def _succeeded(code: int, partition: TopicPartition) -> bool:
-    if code == errors.TopicAuthorizationFailedError.errno:
-        raise errors.TopicAuthorizationFailedError(partition.topic)
-    return code == 0
+    def _succeeded(self, code: int, partition: TopicPartition) -> bool:
+        if code == errors.TopicAuthorizationFailedError.errno:
+            raise errors.TopicAuthorizationFailedError(partition.topic)
+        if code == UnknownLeaderEpochError.errno:
+            self._leaders.forget(partition)  # or a cluster restored from a backup would never reach our epoch
+        return code == 0

@@ -1,0 +1,81 @@
+"""What only a cluster shows: leaders that move, and brokers that are missing."""
+
+import asyncio
+
+import pytest
+from aiokafka import TopicPartition
+from confluent_kafka import Producer
+
+from eci_stream.kafka.fetch import Cursor, Fetcher
+from eci_stream.kafka.topics import ensure_topics
+from tests.faults import injections
+from tests.faults.servers import servers
+
+pytestmark = pytest.mark.external
+
+
+@pytest.fixture(scope="module")
+def three_brokers(tmp_path_factory):
+    with servers(tmp_path_factory.mktemp("three"), brokers=3) as running:
+        yield running
+
+
+@pytest.fixture
+def cluster(three_brokers):
+    """Whatever a test left stopped is started for the next."""
+    for node in three_brokers.kafka.nodes:
+        if not node.is_running:
+            node.start()
+    return three_brokers
+
+
+def test_no_label_is_missed_after_an_election(cluster, deploy):
+    """An old leader goes on answering fetches that name no epoch, from a copy that lags."""
+    deployment = deploy(cluster.new_settings())
+    deployment.start()
+    injections.wait_for_replicas(deployment)
+    injections.move_leaders(deployment, deployment.topics.labels)
+    injections.keep_flowing(deployment, 3)
+    deployment.verify()
+
+
+def test_the_first_answer_after_an_election_holds_all_that_was_acknowledged(cluster, deploy):
+    """Restoring a changelog and looking offsets up rest on these two calls."""
+    deployment = deploy(cluster.new_settings(), partitions=1)
+    ensure_topics(deployment.settings)
+    partition = TopicPartition(deployment.topics.changelog, 0)
+    producer = Producer({"bootstrap.servers": cluster.kafka.brokers, "enable.idempotence": True, "log_level": 0})
+
+    def append():
+        producer.produce(partition.topic, b"value", b"key")
+        assert producer.flush(60) == 0
+
+    async def read():
+        fetcher, cursor = Fetcher(deployment.settings), Cursor(partition, 0)
+        await fetcher.start([partition.topic])
+        try:
+            for count in range(1, 13):
+                if count % 3 == 0:
+                    injections.move_leaders(deployment, partition.topic)
+                append()
+                if count % 2 == 0:
+                    assert await fetcher.extent(partition) == (0, count)
+                await fetcher.fetch([cursor])
+                while not cursor.at_end:
+                    await fetcher.fetch([cursor])
+                assert len(cursor.records) == count
+        finally:
+            await fetcher.stop()
+
+    injections.wait_for_replicas(deployment)
+    asyncio.run(read())
+
+
+def test_the_loss_of_one_broker_of_three(cluster, deploy):
+    """aiokafka#905: the broker is lost in the middle of a transaction that it coordinates. It never comes back."""
+    deployment = deploy(cluster.new_settings())
+    deployment.start()
+    injections.wait_for_replicas(deployment)
+    injections.kill_coordinator_in_a_transaction(deployment, cluster.kafka, "before-commit")
+    injections.keep_flowing(deployment, 1)
+    deployment.verify()

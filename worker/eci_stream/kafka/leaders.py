@@ -1,0 +1,94 @@
+"""Which broker leads each partition, and in which epoch.
+
+A broker that has lost the lead goes on answering from a copy that lags, unless the request names an epoch.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterable
+from typing import Any, Final, NamedTuple
+from uuid import UUID
+
+from aiokafka import TopicPartition, errors
+from aiokafka.client import AIOKafkaClient, ConnectionGroup
+from kafka.protocol.metadata import MetadataRequest, MetadataResponse
+
+from eci_stream.kafka.wire import Exchange
+
+# A leader that is cut off from the others does not know that it was replaced, so they are asked now and then.
+_FRESH_SECONDS: Final = 2
+
+
+class Leader(NamedTuple):
+    node: int  # negative while the partition has none
+    epoch: int
+    topic_id: UUID | None  # Kafka has them from 2.8
+
+
+class Leaders:
+    def __init__(self, client: AIOKafkaClient) -> None:
+        self._client = client
+        self._topics: list[str] = []
+        self._known: dict[TopicPartition, Leader] = {}
+        self._denied: set[str] = set()
+        self._refresh: asyncio.Task[bool] | None = None
+        self._asked_at = 0.0
+
+    async def start(self, topics: Iterable[str]) -> None:
+        self._topics = list(topics)
+        await self._client.bootstrap()
+        await self._client.set_topics(self._topics)
+        await self.ask()
+
+    async def stop(self) -> None:
+        if self._refresh is not None:
+            self._refresh.cancel()
+        await self._client.close()
+
+    def of(self, partition: TopicPartition) -> Leader | None:
+        if partition.topic in self._denied:
+            raise errors.TopicAuthorizationFailedError(partition.topic)
+        leader = self._known.get(partition)
+        return leader if leader and leader.node >= 0 else None
+
+    def forget(self, partition: TopicPartition) -> None:
+        self._known.pop(partition, None)
+
+    def refresh(self, *, now: bool) -> None:
+        """Ask in the background, now or if it is due."""
+        if self._refresh is not None and self._refresh.done():
+            finished, self._refresh = self._refresh, None
+            finished.result()
+        if self._refresh is None and (now or time.monotonic() > self._asked_at + _FRESH_SECONDS):
+            self._refresh = asyncio.create_task(self.ask())
+
+    async def ask(self, node: int | None = None) -> bool:
+        """Ask one broker, by default any. Returns whether it answered."""
+        self._asked_at = time.monotonic()
+        topics = [MetadataRequest.MetadataRequestTopic(name=name) for name in self._topics]
+        request = Exchange(MetadataRequest(topics=topics, allow_auto_topic_creation=False), MetadataResponse, 7, 12)
+        response = await self.send(self._client.get_random_node() if node is None else node, request)
+        if response is None:
+            return False
+        before, self._known = self._known, {}
+        denied = errors.TopicAuthorizationFailedError.errno
+        self._denied = {topic.name for topic in response.topics if topic.error_code == denied}
+        for topic in response.topics:
+            for found in topic.partitions:
+                partition = TopicPartition(topic.name, found.partition_index)
+                new, old = Leader(found.leader_id, found.leader_epoch, topic.topic_id), before.get(partition)
+                # The broker that answered may be behind the one before. Only a new topic counts from 0 again.
+                is_stale = old and old.topic_id and old.topic_id == new.topic_id and old.epoch > new.epoch
+                self._known[partition] = old if old and is_stale else new
+        return True
+
+    async def send(self, node: int | None, request: Exchange, *, waits: bool = False) -> Any:
+        """The response, or None if it is worth trying again."""
+        # A broker answers a connection's requests in order, so waiting ones get a connection of their own.
+        group = ConnectionGroup.COORDINATION if waits else ConnectionGroup.DEFAULT
+        try:
+            return await self._client.send(node, request, group=group)
+        except errors.KafkaError as error:
+            if not error.retriable:
+                raise
+            return None
