@@ -5,7 +5,7 @@ import signal
 import sys
 import urllib.error
 import urllib.request
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -65,6 +65,12 @@ class TrappedWorker(Child):
 
     def thaw(self):
         os.kill(self.pid, signal.SIGCONT)
+
+    @contextmanager
+    def frozen(self):
+        os.kill(self.pid, signal.SIGSTOP)
+        yield
+        self.thaw()
 
     def get(self, path):
         """The status and text of an endpoint, or (None, "") if it does not answer."""

@@ -9,7 +9,8 @@ import random
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, Final
+from typing import Any, Final, TypeAlias
+from uuid import UUID
 
 from aiokafka import TopicPartition, errors
 from aiokafka.client import AIOKafkaClient
@@ -17,8 +18,8 @@ from aiokafka.consumer.fetcher import READ_COMMITTED
 from kafka.errors import UnknownLeaderEpochError
 from kafka.protocol.consumer import FetchRequest, FetchResponse, ListOffsetsRequest, ListOffsetsResponse
 
-from eci_stream.errors import EciError
 from eci_stream.kafka.leaders import Leader, Leaders
+from eci_stream.kafka.lineage import Expired, Lineage, LogChanged, Recreated, Truncated
 from eci_stream.kafka.options import connection_options
 from eci_stream.kafka.raw import Record, read_records
 from eci_stream.kafka.wire import Exchange
@@ -29,10 +30,7 @@ _RESPONSE_BYTES: Final = 64 << 20
 _RETRY_SECONDS: Final = 0.1
 _EARLIEST: Final = -2
 _LATEST: Final = -1
-
-
-class OffsetGone(EciError):
-    """The log does not hold the offset that a cursor is at."""
+_BY_TOPIC_ID: Final = 13  # the version from which a fetch names topics by id, in Kafka 3.1
 
 
 @dataclass(eq=False)
@@ -41,6 +39,7 @@ class Cursor:
 
     partition: TopicPartition
     offset: int
+    lineage: Lineage = field(default_factory=Lineage)
     records: list[Record] = field(default_factory=list)
     end: int = 0  # the last stable offset at the last fetch
     answered: bool = False  # whether the last fetch worked
@@ -48,6 +47,9 @@ class Cursor:
     @property
     def at_end(self) -> bool:
         return self.answered and self.offset >= self.end
+
+
+_Asked: TypeAlias = dict[Cursor, tuple[int, Leader]]  # at which offset, and of whom
 
 
 class Fetcher:
@@ -68,16 +70,16 @@ class Fetcher:
         await self._leaders.stop()
 
     async def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
-        await self._client.force_metadata_update()
+        await asyncio.gather(self._client.force_metadata_update(), self._leaders.ask())
         return {topic: len(self._client.cluster.partitions_for_topic(topic) or ()) for topic in topics}
 
     async def fetch(self, cursors: list[Cursor]) -> None:
-        """Advance each cursor by what its partition holds right now, up to a megabyte."""
+        """Advance each cursor by what its partition holds right now, up to a megabyte. Raises `LogChanged`."""
         for cursor in cursors:
             cursor.answered = False
         requests = [self._request(node, group, 0) for node, group in self._by_leader(cursors).items()]
-        for offsets, response in [await requests[0]] if len(requests) == 1 else await asyncio.gather(*requests):
-            self._advance(offsets, response)
+        for asked, response in [await requests[0]] if len(requests) == 1 else await asyncio.gather(*requests):
+            await self._advance(asked, response)
         await self._back_off_unless(all(cursor.answered for cursor in cursors))
 
     async def wait(self, cursors: list[Cursor], seconds: float) -> None:
@@ -88,8 +90,15 @@ class Fetcher:
         if self._polls:
             await asyncio.wait(self._polls.values(), return_when=asyncio.FIRST_COMPLETED)
         for node in [node for node, poll in self._polls.items() if poll.done()]:
-            self._advance(*self._polls.pop(node).result())
+            asked, response = self._polls.pop(node).result()
+            # A poll can outlive a rebalance, and with it the cursors that it was for.
+            await self._advance({cursor: asked[cursor] for cursor in cursors if cursor in asked}, response)
         await self._back_off_unless(all(cursor.answered for cursor in cursors))
+
+    async def topic_id(self, partition: TopicPartition) -> UUID | None:
+        while (leader := self._leaders.of(partition)) is None:
+            await self._back_off_unless(False)
+        return leader.topic_id
 
     async def extent(self, partition: TopicPartition) -> tuple[int, int]:
         """The partition's first offset and its last stable one."""
@@ -129,28 +138,34 @@ class Fetcher:
         groups: dict[int, dict[Cursor, Leader]] = defaultdict(dict)
         for cursor in cursors:
             if leader := self._leaders.of(cursor.partition):
+                if cursor.lineage.is_other_topic(leader.topic_id):
+                    raise Recreated(cursor.partition)
+                cursor.lineage.topic_id = cursor.lineage.topic_id or leader.topic_id
                 groups[leader.node][cursor] = leader
             else:
                 cursor.answered = False
         return groups
 
-    async def _request(self, node: int, leaders: dict[Cursor, Leader], seconds: float) -> tuple[dict[Cursor, int], Any]:
-        offsets = {cursor: cursor.offset for cursor in leaders}
+    async def _request(self, node: int, leaders: dict[Cursor, Leader], seconds: float) -> tuple[_Asked, Any]:
+        asked = {cursor: (cursor.offset, leader) for cursor, leader in leaders.items()}
         # A new leader hides the last acknowledged records until its followers have fetched from it. A fetch does not
         # say so, but a request for the latest offset fails for just that long (KIP-207).
         if new := {c.partition: leader for c, leader in leaders.items() if self._proven.get(c.partition) != leader}:
             self._proven |= {partition: new[partition] for partition in await self._list_offsets(node, new, _LATEST)}
         cursors = [cursor for cursor, leader in leaders.items() if self._proven.get(cursor.partition) == leader]
         if not cursors:
-            return offsets, None
+            return asked, None
         random.shuffle(cursors)  # only the first partition with data may exceed its size, so take turns
         topic_type, topics = FetchRequest.FetchTopic, defaultdict(list)
         for cursor in cursors:
-            topics[cursor.partition.topic].append(
+            offset, leader = asked[cursor]
+            epoch = cursor.lineage.epoch_before(offset)
+            topics[cursor.partition.topic, leader.topic_id].append(
                 topic_type.FetchPartition(
                     partition=cursor.partition.partition,
-                    current_leader_epoch=leaders[cursor].epoch,
-                    fetch_offset=offsets[cursor],
+                    current_leader_epoch=leader.epoch,
+                    fetch_offset=offset,
+                    last_fetched_epoch=epoch.number if epoch else -1,  # by which the broker tells a truncation
                     partition_max_bytes=_PARTITION_BYTES,
                 )
             )
@@ -159,30 +174,50 @@ class Fetcher:
             min_bytes=1,
             max_bytes=_RESPONSE_BYTES,
             isolation_level=READ_COMMITTED,
-            topics=[topic_type(topic=name, partitions=partitions) for name, partitions in topics.items()],
+            topics=[topic_type(topic=name, topic_id=id_, partitions=wanted) for (name, id_), wanted in topics.items()],
         )
-        return offsets, await self._leaders.send(node, Exchange(request, FetchResponse, 9, 12), waits=seconds > 0)
+        have_ids = all(topic_id for _, topic_id in topics)
+        exchange = Exchange(request, FetchResponse, 9, _BY_TOPIC_ID if have_ids else _BY_TOPIC_ID - 1)
+        response = await self._leaders.send(node, exchange, waits=seconds > 0)
+        if response and have_ids and exchange.API_VERSION < _BY_TOPIC_ID:
+            # The answer went by name, so it counts only if the name still means the same topic.
+            answered = await self._leaders.ask(node)
+            if not answered or any(self._leaders.of(cursor.partition) != leaders[cursor] for cursor in cursors):
+                return asked, None
+        return asked, response
 
-    def _advance(self, offsets: dict[Cursor, int], response: Any) -> None:
+    async def _advance(self, asked: _Asked, response: Any) -> None:
         # A cursor that has moved since the request was sent is left alone.
-        cursors = {cursor.partition: cursor for cursor, offset in offsets.items() if cursor.offset == offset}
+        cursors = {cursor.partition: cursor for cursor, (offset, _) in asked.items() if cursor.offset == offset}
         for cursor in cursors.values():
             cursor.answered = False
+        names = {leader.topic_id: cursor.partition.topic for cursor, (_, leader) in asked.items()}
         for topic in response.responses if response else ():
             for answer in topic.partitions:
-                found = cursors.get((topic.topic, answer.partition_index))
+                found = cursors.get((topic.topic or names.get(topic.topic_id), answer.partition_index))
                 if found is None:
                     continue
-                if answer.error_code == errors.OffsetOutOfRangeError.errno:
-                    raise OffsetGone(
-                        f"Partition {answer.partition_index} of {topic.topic} does not hold offset {found.offset}"
-                    )
+                diverges = answer.diverging_epoch is not None and answer.diverging_epoch.end_offset >= 0
+                if diverges or answer.error_code == errors.OffsetOutOfRangeError.errno:
+                    raise await self._what_changed(found, answer.diverging_epoch if diverges else None)
                 if self._succeeded(answer.error_code, found.partition):
                     found.answered, found.end = True, answer.last_stable_offset
                     if answer.records:
+                        found.lineage.extend(answer.records, asked[found][1].epoch)
                         aborted = [(one.producer_id, one.first_offset) for one in answer.aborted_transactions or ()]
                         records, found.offset = read_records(found.partition, answer.records, aborted, found.offset)
                         found.records += records
+
+    async def _what_changed(self, cursor: Cursor, diverging: Any) -> LogChanged:
+        """`diverging` is the broker's last epoch that is not after the cursor's, with its end."""
+        partition, offset = cursor.partition, cursor.offset
+        if diverging is not None:
+            later = [epoch.since for epoch in cursor.lineage.epochs if epoch.number > diverging.epoch]
+            return Truncated(partition, offset, min([diverging.end_offset, *later]))
+        first, _ = await self.extent(partition)
+        if cursor.lineage.is_other_topic(await self.topic_id(partition)):
+            return Recreated(partition)
+        return Expired(partition, offset) if offset < first else Truncated(partition, offset, None)
 
     async def _back_off_unless(self, succeeded: bool) -> None:
         self._leaders.refresh(now=not succeeded)

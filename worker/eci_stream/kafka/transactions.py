@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Final
 
 from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka.errors import KafkaError
 from aiokafka.structs import OffsetAndMetadata
 
 from eci_stream.kafka.options import connection_options
@@ -15,12 +16,17 @@ from eci_stream.settings import Settings
 TIMEOUT_SECONDS: Final = 60
 
 
+class WritesLost(KafkaError):  # type: ignore[misc]
+    """A topic was recreated or truncated under its writer. The next restore finds out what is left."""
+
+
 class Transactions:
     """The producer that holds one transactional id, and so alone may write for one partition."""
 
     def __init__(self, settings: Settings, transactional_id: str) -> None:
         shorten_transaction_backoff(0.002)
         self._group = settings.group
+        self._ends: dict[TopicPartition, int] = {}  # the offset after the last record sent to each partition
         self._producer = AIOKafkaProducer(
             client_id="eci-worker",
             transactional_id=transactional_id,
@@ -60,5 +66,9 @@ class Transactions:
         end = 0
         for batch in outbox.batches:
             sent = await self._producer.send_batch(batch, partition.topic, partition=partition.partition)
-            end = (await sent).offset + batch.record_count()
+            offset = (await sent).offset
+            if 0 <= offset < self._ends.get(partition, 0):
+                # A changelog that took this batch would hold the latest positions, and not the state behind them.
+                raise WritesLost(f"Topic {partition.topic} has lost records that this worker wrote")
+            end = self._ends[partition] = offset + batch.record_count()
         return end

@@ -15,7 +15,8 @@ from eci_stream.stream.faust_hooks import TransactionalApp
 from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
 from eci_stream.stream.pipeline import Pipeline
-from eci_stream.stream.recovery import Recovery, ResumeFrom
+from eci_stream.stream.recovery import Recovery
+from eci_stream.stream.resuming import ResumeFrom
 from eci_stream.stream.table import SeriesTable
 
 log = logging.getLogger(__name__)

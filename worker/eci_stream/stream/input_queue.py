@@ -23,6 +23,7 @@ from eci_stream.stream.origins import (
     encode_rejection,
     position_of,
 )
+from eci_stream.stream.progress import Start
 
 # While a topic has more to read, this many of its events stay queued, so the merge can see what is coming.
 LOOKAHEAD: Final = 2048
@@ -43,11 +44,11 @@ class InputQueue:
     """
 
     def __init__(
-        self, partition: TopicPartition, position: Position, decoder: Decoder | None, limits: Limits, share: int
+        self, partition: TopicPartition, start: Start, decoder: Decoder | None, limits: Limits, share: int
     ) -> None:
         """`decoder` is None for rerouted events. `share` is the most events that one batch takes from here."""
-        self.cursor = Cursor(partition, position[0])
-        self.position = position
+        self.position, lineage = start
+        self.cursor = Cursor(partition, self.position[0], lineage)
         self.events: list[Event] = []
         self.unkeyed = 0  # since it was last counted
         self.has_unkeyed = False

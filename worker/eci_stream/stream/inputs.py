@@ -6,29 +6,34 @@ from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, LABEL
 from eci_stream.engine.merge import merge
 from eci_stream.engine.policy import Limits
+from eci_stream.kafka.lineage import Lineage
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch
 from eci_stream.stream.input_queue import InputQueue
 from eci_stream.stream.origins import Position
-from eci_stream.stream.progress import SOURCES
+from eci_stream.stream.progress import SOURCES, Start
 
 
 class PartitionInput:
     """One partition's labels, forecasts and rerouted events, in a queue each, fetched and not yet processed."""
 
-    def __init__(self, settings: Settings, number: int, limits: Limits, positions: dict[str, Position]) -> None:
+    def __init__(self, settings: Settings, number: int, limits: Limits, starts: dict[str, Start]) -> None:
         self.number = number
         topics, zone = settings.topics, settings.zone()
         decoders = (Decoder(LABEL, limits, zone), Decoder(FORECAST, limits, zone), None)
         share = max(settings.batch_events // 2, 1)
         self.queues = [
-            InputQueue(TopicPartition(getattr(topics, source), number), positions[source], decoder, limits, share)
+            InputQueue(TopicPartition(getattr(topics, source), number), starts[source], decoder, limits, share)
             for source, decoder in zip(SOURCES, decoders, strict=True)
         ]
 
     @property
     def positions(self) -> dict[str, Position]:
         return {source: queue.position for source, queue in zip(SOURCES, self.queues, strict=True)}
+
+    @property
+    def lineages(self) -> dict[str, Lineage]:
+        return {source: queue.cursor.lineage for source, queue in zip(SOURCES, self.queues, strict=True)}
 
     def decode(self) -> Batch:
         """Decode the records that still need it, and merge the events whose order is certain. They stay queued."""

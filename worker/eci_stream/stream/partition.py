@@ -13,8 +13,8 @@ from eci_stream.kafka.partitioning import home_partition
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch, Counts, Writes
 from eci_stream.stream.inputs import PartitionInput
-from eci_stream.stream.origins import Position, describe_source, encode_rejection, encode_reroute, is_misplaced
-from eci_stream.stream.progress import PROGRESS_KEY, Progress, offset_note
+from eci_stream.stream.origins import describe_source, encode_rejection, encode_reroute, is_misplaced
+from eci_stream.stream.progress import PROGRESS_KEY, Progress, Start, offset_note
 
 _SLICE_EVENTS: Final = 1024
 _UPKEEP_MS: Final = 60_000
@@ -28,11 +28,11 @@ class PartitionState:
     """
 
     def __init__(
-        self, settings: Settings, number: int, partitions: int, checkpoint: Checkpoint, positions: dict[str, Position]
+        self, settings: Settings, number: int, partitions: int, checkpoint: Checkpoint, starts: dict[str, Start]
     ) -> None:
         self.number = number
         self.engine = checkpoint.engine
-        self.input = PartitionInput(settings, number, self.engine.policy.limits, positions)
+        self.input = PartitionInput(settings, number, self.engine.policy.limits, starts)
         self.changelog = TopicPartition(settings.topics.changelog, number)
         self.changelog_end = 0  # the offset after this worker's last write
         self._partitions = partitions
@@ -88,7 +88,9 @@ class PartitionState:
     def add_progress(self, writes: Writes) -> None:
         """Store where the input queues are, both in the changelog and as the group's offsets."""
         checkpoint = self._checkpoint
-        progress = Progress(self._partitions, self.input.positions, checkpoint.sequence, checkpoint.is_stored)
+        progress = Progress(
+            self._partitions, self.input.positions, checkpoint.sequence, checkpoint.is_stored, self.input.lineages
+        )
         writes.outbox(*self.changelog).add(PROGRESS_KEY, progress.encode())
         note = offset_note(self._partitions)
         writes.offsets = {

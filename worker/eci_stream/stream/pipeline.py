@@ -10,12 +10,14 @@ from typing import Final
 from aiokafka import errors
 
 from eci_stream.errors import EciError
-from eci_stream.kafka.fetch import OffsetGone
+from eci_stream.kafka.lineage import LogChanged
 from eci_stream.kafka.topics import explain
 from eci_stream.stream.batch import Writes
 from eci_stream.stream.clock import now_ms
 from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
+from eci_stream.stream.progress import SOURCES
+from eci_stream.stream.resuming import refusal_of
 from eci_stream.stream.table import ChangelogStore
 
 log = logging.getLogger(__name__)
@@ -160,11 +162,10 @@ class Pipeline:
             self.failure = fatal
 
     def _fatal(self, error: BaseException) -> BaseException | None:
-        if isinstance(error, OffsetGone):
-            return EciError(
-                f"{error}: retention deleted events before they were read, or the topic was recreated. "
-                "Run `eci worker --resume-from offsets` once to go on from the nearest event that it does hold."
-            )
+        if isinstance(error, LogChanged):
+            # For any other topic, the next restore finds out what is left of the state.
+            inputs = [getattr(self.store.recovery.settings.topics, source) for source in SOURCES]
+            return refusal_of(error) if error.partition.topic in inputs else None
         for cause in (error, error.__cause__):
             name = type(cause).__name__
             if isinstance(cause, errors.KafkaError) and ("Authoriz" in name or "Authentic" in name):

@@ -3,12 +3,10 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Final, Literal, TypeAlias
+from typing import Final
 
 from aiokafka import TopicPartition
-from aiokafka.structs import OffsetAndMetadata
 
 from eci_stream.engine.checkpoint import Checkpoint
 from eci_stream.engine.core import Engine
@@ -20,18 +18,13 @@ from eci_stream.kafka.transactions import Transactions
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Writes
 from eci_stream.stream.clock import now_ms
-from eci_stream.stream.origins import Position
 from eci_stream.stream.partition import PartitionState
-from eci_stream.stream.progress import PROGRESS_KEY, SOURCES, Progress, partitions_in
+from eci_stream.stream.progress import PROGRESS_KEY, Progress, partitions_in
+from eci_stream.stream.resuming import Committed, ResumeFrom, Resumption
 
 log = logging.getLogger(__name__)
 
-ResumeFrom: TypeAlias = Literal["state", "offsets"] | None
-Committed: TypeAlias = Callable[[list[TopicPartition]], Awaitable[dict[TopicPartition, OffsetAndMetadata]]]
-
 _BARRIER_KEY: Final = b"barrier"
-# The group coordinator shows a transaction's offsets a moment after the commit.
-_OFFSET_PATIENCE_SECONDS: Final = 5
 _NEW_APP: Final = "set ECI_APP to a new name and warm it up with `eci feed`"
 
 
@@ -108,7 +101,8 @@ class Recovery:
         if progress and progress.partitions != self.partitions:
             raise _partitions_changed(progress.partitions, self.partitions, self.settings.topics.changelog)
         sequence = progress.sequence if progress else await self._last_journal_sequence(number)
-        positions = await self._positions(number, progress, sequence)
+        resumption = Resumption(self.settings, number, self.fetcher, self.committed, self.resume_from)
+        starts = await resumption.starts(progress, sequence)
         checkpoint = Checkpoint(Engine(self.settings.policy()), sequence)
         if progress and progress.has_checkpoint:
             pause_at = 0.0
@@ -116,44 +110,8 @@ class Recovery:
                 if time.monotonic() > pause_at:
                     await asyncio.sleep(0)  # lets a rebalance or a shutdown in
                     pause_at = time.monotonic() + 0.1
-        state = PartitionState(self.settings, number, self.partitions, checkpoint, positions)
-        return state, progress is not None and self.resume_from is None
-
-    async def _positions(self, number: int, progress: Progress | None, sequence: int) -> dict[str, Position]:
-        topics, group = self.settings.topics, self.settings.group
-        sources = {source: TopicPartition(getattr(topics, source), number) for source in SOURCES}
-        stored = progress.positions if progress else {}
-        expected = {source: offset for source, (offset, _) in stored.items()}
-        deadline = time.monotonic() + _OFFSET_PATIENCE_SECONDS
-        while True:
-            found = await self.committed(list(sources.values()))
-            offsets = {source: found[tp].offset for source, tp in sources.items() if tp in found}
-            if offsets == expected or self.resume_from == "state" or time.monotonic() > deadline:
-                break
-            await asyncio.sleep(0.1)
-
-        if progress is None and (any(offsets.values()) or sequence) and self.resume_from != "offsets":
-            raise EciError(
-                f"Partition {number} of {topics.changelog} is empty, but group {group} has read that partition before: "
-                "its state is lost. Restore the topic, or run `eci worker --resume-from offsets` once to go on from "
-                "the group's offsets without the calibrators and waiting events."
-            )
-        if progress is not None and offsets != expected and self.resume_from is None:
-            source = next(source for source in SOURCES if offsets.get(source) != expected[source])
-            raise EciError(
-                f"Group {group} has offset {offsets.get(source, 'none')} for partition {number} of "
-                f"{sources[source].topic}, but the state is at {expected[source]}: the offsets were reset or have "
-                "expired. Run `eci worker --resume-from state` once to go on where the state is, with nothing lost or "
-                "doubled, or `--resume-from offsets` to skip or reread events."
-            )
-        if progress is not None and self.resume_from != "offsets":
-            return stored
-        positions = {}
-        for source, partition in sources.items():
-            first, end = await self.fetcher.extent(partition)
-            offset = min(max(offsets.get(source, first), first), end)
-            positions[source] = stored[source] if expected.get(source) == offset else (offset, 0)
-        return positions
+        state = PartitionState(self.settings, number, self.partitions, checkpoint, starts)
+        return state, progress is not None and self.resume_from is None and progress.lineages == state.input.lineages
 
     async def _last_journal_sequence(self, number: int) -> int:
         """A partition with no state goes on numbering where its journal ends."""
