@@ -52,6 +52,7 @@ class Chaos:
             "scale to 1 and back to 3 with SIGTERM": self._scale,
             "abort the open transactions": lambda: injections.abort_transaction(deployment),
             "aborted transactions in the input": lambda: injections.send_aborted_input(deployment),
+            "elect other leaders": self._elect,
             "restart a broker": self._restart_broker,
             "kill -9 a broker inside a transaction": self._lose_broker,
             "crash Postgres": lambda: self._crash_postgres(seconds=self._random.uniform(0.5, 3)),
@@ -79,6 +80,10 @@ class Chaos:
     def _scale(self):
         injections.scale_to(self._deployment, 1)
         injections.scale_to(self._deployment, WORKERS)
+
+    def _elect(self):
+        topics = self._random.sample([*vars(self._deployment.topics).values()], 3)
+        injections.move_leaders(self._deployment, *topics)
 
     def _restart_broker(self):
         node = self._random.choice(self._kafka.nodes)

@@ -7,7 +7,7 @@ from aiokafka import TopicPartition
 from confluent_kafka import Producer
 
 from eci_stream.kafka.fetch import Cursor, Fetcher
-from eci_stream.kafka.topics import ensure_topics
+from eci_stream.kafka.topics import admin_client, ensure_topics
 from tests.faults import injections
 from tests.faults.servers import servers
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.external
 
 @pytest.fixture(scope="module")
 def three_brokers(tmp_path_factory):
-    with servers(tmp_path_factory.mktemp("three"), brokers=3) as running:
+    with servers(tmp_path_factory.mktemp("three"), brokers=3, default_replication_factor=1) as running:
         yield running
 
 
@@ -29,18 +29,8 @@ def cluster(three_brokers):
     return three_brokers
 
 
-def test_no_label_is_missed_after_an_election(cluster, deploy):
-    """An old leader goes on answering fetches that name no epoch, from a copy that lags."""
-    deployment = deploy(cluster.new_settings())
-    deployment.start()
-    injections.wait_for_replicas(deployment)
-    injections.move_leaders(deployment, deployment.topics.labels)
-    injections.keep_flowing(deployment, 3)
-    deployment.verify()
-
-
 def test_the_first_answer_after_an_election_holds_all_that_was_acknowledged(cluster, deploy):
-    """Restoring a changelog and looking offsets up rest on these two calls."""
+    """An old leader answers from a copy that lags. Inputs, restores and look-ups all rest on these two calls."""
     deployment = deploy(cluster.new_settings(), partitions=1)
     ensure_topics(deployment.settings)
     partition = TopicPartition(deployment.topics.changelog, 0)
@@ -79,3 +69,15 @@ def test_the_loss_of_one_broker_of_three(cluster, deploy):
     injections.kill_coordinator_in_a_transaction(deployment, cluster.kafka, "before-commit")
     injections.keep_flowing(deployment, 1)
     deployment.verify()
+
+
+def test_topics_made_while_a_broker_is_down_get_three_replicas(three_brokers, deploy):
+    cluster = three_brokers
+    if all(node.is_running for node in cluster.kafka.nodes):
+        cluster.kafka.nodes[-1].kill()
+    deployment = deploy(cluster.new_settings().model_copy(update={"replication": None}))
+    deployment.wait_until(lambda: len(deployment.admin.list_topics(timeout=30).brokers) == 2)
+    ensure_topics(deployment.settings)
+    with admin_client(deployment.settings) as admin:
+        topics = admin.describe_topics([*vars(deployment.topics).values()])
+    assert {len(partition["replica_nodes"]) for topic in topics for partition in topic["partitions"]} == {3}

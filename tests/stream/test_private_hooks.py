@@ -99,6 +99,7 @@ SIGNATURES = {
         "append(*, timestamp, key, value, headers=)",
         "record_count()",
     ],
+    "aiokafka.protocol.metadata:MetadataRequest": ["__init__(topics=, allow_auto_topic_creation=)"],
     "aiokafka.protocol.api:Request": ["prepare(versions)"],
     "aiokafka.protocol.api:RequestStruct": [
         "build_request_header(correlation_id, client_id)",
@@ -120,6 +121,7 @@ ATTRIBUTES = {
     f"{DRIVER}:AIOKafkaConsumerThread": "_consumer",
     "aiokafka:AIOKafkaConsumer": "_coordinator _fetcher",
     "aiokafka:AIOKafkaProducer": "_sender _closed",
+    "aiokafka.client": "MetadataRequest",
     "aiokafka.conn:AIOKafkaConnection": "prepare encode RESPONSE_TYPE decode",
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
     "aiokafka.consumer.fetcher:Fetcher": "_records",

@@ -21,7 +21,7 @@ from kafka.protocol.consumer import FetchRequest, FetchResponse, ListOffsetsRequ
 from eci_stream.kafka.leaders import Leader, Leaders
 from eci_stream.kafka.lineage import Expired, Lineage, LogChanged, Recreated, Truncated
 from eci_stream.kafka.options import connection_options
-from eci_stream.kafka.raw import Record, read_records
+from eci_stream.kafka.raw import Record, forbid_topic_creation, read_records
 from eci_stream.kafka.wire import Exchange
 from eci_stream.settings import Settings
 
@@ -56,6 +56,7 @@ class Fetcher:
     """Connections to the brokers, and the long poll that is open on each. The positions are in the cursors."""
 
     def __init__(self, settings: Settings) -> None:
+        forbid_topic_creation()
         self._client = AIOKafkaClient(client_id="eci-worker", request_timeout_ms=15_000, **connection_options(settings))
         self._leaders = Leaders(self._client)
         self._proven: dict[TopicPartition, Leader] = {}  # the leaders that have shown all that was acknowledged

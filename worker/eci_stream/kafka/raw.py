@@ -5,14 +5,16 @@ This uses private parts of aiokafka. tests/stream/test_private_hooks.py fails wh
 
 import asyncio
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Final, Protocol
 
 import msgspec
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, client
 from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult, PartitionRecords
 from aiokafka.errors import CorruptRecordException
 from aiokafka.producer import sender
 from aiokafka.producer.message_accumulator import BatchBuilder
+from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.memory_records import MemoryRecords
 
@@ -35,6 +37,7 @@ class RawConsumer(AIOKafkaConsumer):  # type: ignore[misc]
 
     def __init__(self, *topics: str, **options: Any) -> None:
         super().__init__(*topics, **(options | {"isolation_level": "read_committed"}))
+        forbid_topic_creation()
 
     async def start(self) -> None:
         await super().start()
@@ -137,6 +140,11 @@ class Outbox:
 def shorten_transaction_backoff(seconds: float) -> None:
     """A transaction that follows another at once finds it still closing, and aiokafka then sleeps for 20 ms."""
     sender.BACKOFF_OVERRIDE = seconds
+
+
+def forbid_topic_creation() -> None:
+    """aiokafka asks about topics in a way that has a stock broker create a deleted one again, with one replica."""
+    client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
 
 
 async def abandon(producer: AIOKafkaProducer) -> None:

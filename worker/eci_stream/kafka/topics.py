@@ -1,8 +1,9 @@
 """Creating the topics, and refusing ones that would break a guarantee."""
 
+import logging
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from typing import Any, Final
 
@@ -13,6 +14,8 @@ from eci_stream.errors import EciError
 from eci_stream.kafka.handshake import handshake_error
 from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
+
+log = logging.getLogger(__name__)
 
 DEFAULT_PARTITIONS: Final = 4
 
@@ -25,6 +28,8 @@ _CONFIGS: Final = {
     "journal": {"retention.ms": str(30 * 86_400_000)},
 }
 _INPUTS: Final = ("forecasts", "labels")
+_SAFE_REPLICATION: Final = 3
+_CLUSTER_DEFAULT: Final = -1
 
 
 class KafkaUnavailable(EciError):
@@ -109,22 +114,44 @@ def _shared_partition_count(admin: KafkaAdminClient, names: list[str], settings:
 
 
 def _create(admin: KafkaAdminClient, missing: dict[str, str], partitions: int, settings: Settings) -> None:
-    brokers = len(admin.describe_cluster()["brokers"])
-    replication = settings.replication or min(3, brokers)
-    if replication > brokers:
-        raise KafkaUnavailable(f"ECI_REPLICATION is {replication}, but Kafka has {brokers} broker(s) up.")
-    durable = {"cleanup.policy": "delete", "min.insync.replicas": "2" if replication >= 3 else "1"}
+    replication = settings.replication
     for role, name in missing.items():
-        topic = {
-            "num_partitions": partitions,
-            "replication_factor": replication,
-            "configs": durable | _CONFIGS.get(role, {}),
-        }
         try:
-            admin.create_topics({name: topic})
+            replication = replication or _fitting_replication(admin, name)
+            durable = {"cleanup.policy": "delete", "min.insync.replicas": "2" if replication >= 3 else "1"}
+            configs = durable | _CONFIGS.get(role, {})
+            admin.create_topics(
+                {name: {"num_partitions": partitions, "replication_factor": replication, "configs": configs}}
+            )
+            log.info("Created topic %s with %d partitions and replication %d", name, partitions, replication)
         except errors.TopicAlreadyExistsError:
             continue
+        except errors.InvalidReplicationFactorError:
+            wanted = f"replication {replication}" if replication else "its default.replication.factor"
+            raise KafkaUnavailable(
+                f"Kafka has too few brokers up to create {name} with {wanted}. "
+                "Start the others, or set ECI_REPLICATION lower."
+            ) from None
     admin.wait_for_topics(list(missing.values()), timeout_ms=30_000)
+
+
+def _fitting_replication(admin: KafkaAdminClient, name: str) -> int:
+    """One replica for each broker, up or down, to at most three; or the cluster's default, if that is more."""
+
+    def trial(replication: int) -> int:
+        topic = {"num_partitions": 1, "replication_factor": replication}
+        (answer,) = admin.create_topics({name: topic}, validate_only=True)["topics"]
+        return max(int(answer.get("replication_factor", 1)), replication)
+
+    # KRaft counts the brokers that are down when it tries a topic. Under ZooKeeper, only other topics still name them.
+    partitions = [partition for topic in admin.describe_topics() for partition in topic["partitions"]]
+    least = min(len({node for partition in partitions for node in partition["replica_nodes"]}), _SAFE_REPLICATION)
+    with suppress(errors.PolicyViolationError):
+        least = max(least, trial(_CLUSTER_DEFAULT))
+    for replication in range(_SAFE_REPLICATION, max(least, 1), -1):
+        with suppress(errors.InvalidReplicationFactorError, errors.PolicyViolationError):
+            return trial(replication)
+    return max(least, 1)
 
 
 def _check_configs(admin: KafkaAdminClient, names: dict[str, str]) -> None:

@@ -84,10 +84,11 @@ class Kafka:
         properties: Mapping[str, object] | None = None,
         format_options: Sequence[str] = (),
         java_options: Sequence[str] = FAST_START,
+        pins: Path = jars.KAFKA_PINS,
     ) -> None:
         self._directory = directory.absolute()
         self._format_options = format_options
-        java = [str(find_java()), *_JAVA_OPTIONS, *java_options, "-cp", jars.class_path()]
+        java = [str(find_java()), *_JAVA_OPTIONS, *java_options, "-cp", jars.class_path(pins)]
         ports = [port or free_port(), *(free_port() for _ in range(size - 1))]
         self.nodes = [Broker(n, self._directory / f"node-{n}", port, java) for n, port in enumerate(ports, 1)]
         for node in self.nodes:
