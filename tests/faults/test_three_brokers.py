@@ -10,6 +10,8 @@ from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.topics import admin_client, ensure_topics
 from tests.faults import injections
 from tests.faults.servers import servers
+from tests.stream.running import forecast
+from tests.support.topics import send
 
 pytestmark = pytest.mark.external
 
@@ -81,3 +83,18 @@ def test_topics_made_while_a_broker_is_down_get_three_replicas(three_brokers, de
     with admin_client(deployment.settings) as admin:
         topics = admin.describe_topics([*vars(deployment.topics).values()])
     assert {len(partition["replica_nodes"]) for topic in topics for partition in topic["partitions"]} == {3}
+
+
+def test_too_few_replicas_make_even_an_idle_worker_not_ready(three_brokers, deploy):
+    if all(node.is_running for node in three_brokers.kafka.nodes):
+        three_brokers.kafka.nodes[-1].kill()
+    deployment = deploy(three_brokers.new_settings(), partitions=1)
+    worker, topic = deployment.add_worker("--only", "stream"), deployment.topics.intervals
+    deployment.wait_until(lambda: worker.get("/readyz")[0] == 200)
+    deployment.configure(topic, {"min.insync.replicas": 3})
+    deployment.wait_until(lambda: "min.insync.replicas is 3" in worker.get("/readyz")[1])
+
+    send(deployment.settings, deployment.topics.forecasts, [forecast(0)])
+    deployment.wait_until(lambda: f"NOT_ENOUGH_REPLICAS to Produce for {topic}" in worker.get("/readyz")[1])
+    deployment.configure(topic, {"min.insync.replicas": 2})
+    deployment.wait_until(lambda: worker.get("/readyz")[0] == 200 and deployment.count(topic) == 1)

@@ -14,7 +14,7 @@ def kafka_errors(settings: Settings, doing: str) -> Iterator[None]:
     """Retells kafka-python's errors as a sentence."""
     from kafka.errors import KafkaError
 
-    from eci_stream.kafka.topics import explain
+    from eci_stream.kafka.failures import explain
 
     try:
         yield

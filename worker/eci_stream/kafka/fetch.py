@@ -15,9 +15,11 @@ from uuid import UUID
 from aiokafka import TopicPartition, errors
 from aiokafka.client import AIOKafkaClient
 from aiokafka.consumer.fetcher import READ_COMMITTED
-from kafka.errors import UnknownLeaderEpochError
+from kafka.errors import UnknownLeaderEpochError, for_code
 from kafka.protocol.consumer import FetchRequest, FetchResponse, ListOffsetsRequest, ListOffsetsResponse
 
+from eci_stream.kafka.answers import Answers
+from eci_stream.kafka.failures import Remedy, describe_answer, remedy_for
 from eci_stream.kafka.leaders import Leader, Leaders
 from eci_stream.kafka.lineage import Expired, Lineage, LogChanged, Recreated, Truncated
 from eci_stream.kafka.options import connection_options
@@ -55,9 +57,11 @@ _Asked: TypeAlias = dict[Cursor, tuple[int, Leader]]  # at which offset, and of 
 class Fetcher:
     """Connections to the brokers, and the long poll that is open on each. The positions are in the cursors."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, answers: Answers | None = None) -> None:
         forbid_topic_creation()
         self._client = AIOKafkaClient(client_id="eci-worker", request_timeout_ms=15_000, **connection_options(settings))
+        self.answers = answers or Answers()
+        self.answers.listen_to(self._client, "fetcher")
         self._leaders = Leaders(self._client)
         self._proven: dict[TopicPartition, Leader] = {}  # the leaders that have shown all that was acknowledged
         self._polls: dict[int, asyncio.Task[Any]] = {}
@@ -96,8 +100,11 @@ class Fetcher:
             await self._advance({cursor: asked[cursor] for cursor in cursors if cursor in asked}, response)
         await self._back_off_unless(all(cursor.answered for cursor in cursors))
 
+    def why_unwritable(self, partitions: Iterable[TopicPartition]) -> str | None:
+        return next(filter(None, map(self._leaders.why_unusable, partitions)), None)
+
     async def topic_id(self, partition: TopicPartition) -> UUID | None:
-        while (leader := self._leaders.of(partition)) is None:
+        while (leader := self._leader_of(partition)) is None:
             await self._back_off_unless(False)
         return leader.topic_id
 
@@ -105,7 +112,7 @@ class Fetcher:
         """The partition's first offset and its last stable one."""
         found: list[int] = []
         while len(found) < 2:
-            leader, which = self._leaders.of(partition), _LATEST if found else _EARLIEST
+            leader, which = self._leader_of(partition), _LATEST if found else _EARLIEST
             offsets = await self._list_offsets(leader.node, {partition: leader}, which) if leader else {}
             found += offsets.values()
             await self._back_off_unless(bool(offsets))
@@ -135,10 +142,16 @@ class Fetcher:
             if self._succeeded(answer.error_code, partition := TopicPartition(topic.name, answer.partition_index))
         }
 
+    def _leader_of(self, partition: TopicPartition) -> Leader | None:
+        leader = self._leaders.of(partition)
+        if leader is None and (why := self._leaders.why_unusable(partition)):
+            self.answers.note(partition, f"Kafka says that {why}.")
+        return leader
+
     def _by_leader(self, cursors: list[Cursor]) -> dict[int, dict[Cursor, Leader]]:
         groups: dict[int, dict[Cursor, Leader]] = defaultdict(dict)
         for cursor in cursors:
-            if leader := self._leaders.of(cursor.partition):
+            if leader := self._leader_of(cursor.partition):
                 if cursor.lineage.is_other_topic(leader.topic_id):
                     raise Recreated(cursor.partition)
                 cursor.lineage.topic_id = cursor.lineage.topic_id or leader.topic_id
@@ -226,8 +239,10 @@ class Fetcher:
             await asyncio.sleep(_RETRY_SECONDS)
 
     def _succeeded(self, code: int, partition: TopicPartition) -> bool:
-        if code == errors.TopicAuthorizationFailedError.errno:
-            raise errors.TopicAuthorizationFailedError(partition.topic)
+        """False if it is worth trying again."""
+        self.answers.note(partition, describe_answer(code, "a read of {}-{}".format(*partition)) if code else None)
+        if code and remedy_for(for_code(code)()) is not Remedy.RETRY:
+            raise errors.for_code(code)(partition.topic)
         if code == UnknownLeaderEpochError.errno:
             self._leaders.forget(partition)  # or a cluster restored from a backup would never reach our epoch
         return code == 0

@@ -11,8 +11,11 @@ from uuid import UUID
 
 from aiokafka import TopicPartition, errors
 from aiokafka.client import AIOKafkaClient, ConnectionGroup
+from kafka.admin import ConfigResourceType
+from kafka.protocol.admin import DescribeConfigsRequest, DescribeConfigsResponse
 from kafka.protocol.metadata import MetadataRequest, MetadataResponse
 
+from eci_stream.kafka.failures import Remedy, remedy_for
 from eci_stream.kafka.wire import Exchange
 
 # A leader that is cut off from the others does not know that it was replaced, so they are asked now and then.
@@ -31,7 +34,10 @@ class Leaders:
         self._topics: list[str] = []
         self._known: dict[TopicPartition, Leader] = {}
         self._denied: set[str] = set()
-        self._refresh: asyncio.Task[bool] | None = None
+        self._missing: set[str] = set()
+        self._in_sync: dict[TopicPartition, tuple[int, int]] = {}  # how many of how many replicas, where not all
+        self._least_in_sync: dict[str, int] = {}
+        self._refresh: asyncio.Task[None] | None = None
         self._asked_at = 0.0
 
     async def start(self, topics: Iterable[str]) -> None:
@@ -51,6 +57,18 @@ class Leaders:
         leader = self._known.get(partition)
         return leader if leader and leader.node >= 0 else None
 
+    def why_unusable(self, partition: TopicPartition) -> str | None:
+        """Why it would take no write, as far as the brokers have told."""
+        name = f"{partition.topic}-{partition.partition}"
+        if partition.topic in self._missing:
+            return f"topic {partition.topic} does not exist"
+        if partition in self._known and self._known[partition].node < 0:
+            return f"{name} has no leader"
+        in_sync, replicas = self._in_sync.get(partition, (0, 0))
+        if in_sync < min(least := self._least_in_sync.get(partition.topic, 0), replicas):
+            return f"{name} has {in_sync} of {replicas} replicas in sync, and min.insync.replicas is {least}"
+        return None
+
     def forget(self, partition: TopicPartition) -> None:
         self._known.pop(partition, None)
 
@@ -60,7 +78,7 @@ class Leaders:
             finished, self._refresh = self._refresh, None
             finished.result()
         if self._refresh is None and (now or time.monotonic() > self._asked_at + _FRESH_SECONDS):
-            self._refresh = asyncio.create_task(self.ask())
+            self._refresh = asyncio.create_task(self._survey())
 
     async def ask(self, node: int | None = None) -> bool:
         """Ask one broker, by default any. Returns whether it answered."""
@@ -70,9 +88,11 @@ class Leaders:
         response = await self.send(self._client.get_random_node() if node is None else node, request)
         if response is None:
             return False
-        before, self._known = self._known, {}
+        before, self._known, self._in_sync = self._known, {}, {}
         denied = errors.TopicAuthorizationFailedError.errno
         self._denied = {topic.name for topic in response.topics if topic.error_code == denied}
+        unknown = errors.UnknownTopicOrPartitionError.errno
+        self._missing = {topic.name for topic in response.topics if topic.error_code == unknown}
         for topic in response.topics:
             for found in topic.partitions:
                 partition = TopicPartition(topic.name, found.partition_index)
@@ -80,7 +100,22 @@ class Leaders:
                 # The broker that answered may be behind the one before. Only a new topic counts from 0 again.
                 is_stale = old and old.topic_id and old.topic_id == new.topic_id and old.epoch > new.epoch
                 self._known[partition] = old if old and is_stale else new
+                if len(found.isr_nodes) < len(found.replica_nodes):
+                    self._in_sync[partition] = (len(found.isr_nodes), len(found.replica_nodes))
         return True
+
+    async def _survey(self) -> None:
+        if not await self.ask() or not self._in_sync:
+            return
+        resources = [
+            DescribeConfigsRequest.DescribeConfigsResource(
+                resource_type=ConfigResourceType.TOPIC, resource_name=name, configuration_keys=["min.insync.replicas"]
+            )
+            for name in {partition.topic for partition in self._in_sync}
+        ]
+        request = Exchange(DescribeConfigsRequest(resources=resources), DescribeConfigsResponse, 1, 4)
+        if response := await self.send(self._client.get_random_node(), request):
+            self._least_in_sync = {one.resource_name: int(c.value) for one in response.results for c in one.configs}
 
     async def send(self, node: int | None, request: Exchange, *, waits: bool = False) -> Any:
         """The response, or None if it is worth trying again."""
@@ -89,6 +124,6 @@ class Leaders:
         try:
             return await self._client.send(node, request, group=group)
         except errors.KafkaError as error:
-            if not error.retriable:
+            if remedy_for(error) is not Remedy.RETRY:
                 raise
             return None

@@ -1,7 +1,6 @@
 """Creating the topics, and refusing ones that would break a guarantee."""
 
 import logging
-import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
@@ -11,6 +10,7 @@ from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType, KafkaAdminClient
 
 from eci_stream.errors import EciError
+from eci_stream.kafka.failures import KafkaUnavailable, explain
 from eci_stream.kafka.handshake import handshake_error
 from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
@@ -30,10 +30,6 @@ _CONFIGS: Final = {
 _INPUTS: Final = ("forecasts", "labels")
 _SAFE_REPLICATION: Final = 3
 _CLUSTER_DEFAULT: Final = -1
-
-
-class KafkaUnavailable(EciError):
-    """No broker answers. It may later."""
 
 
 def connect_admin(settings: Settings, **options: Any) -> KafkaAdminClient:
@@ -57,28 +53,6 @@ def admin_client(settings: Settings) -> Iterator[KafkaAdminClient]:
             admin.close()
     except errors.KafkaError as error:
         raise explain(error, settings) from None
-
-
-def explain(error: Exception, settings: Settings) -> EciError:
-    name = type(error).__name__
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return EciError(
-            f"The certificate of Kafka at {settings.brokers} is not trusted ({error.verify_message}). "
-            "Check ECI_SSL_CAFILE, and that ECI_BROKERS uses a name that is on the certificate."
-        )
-    if "Authentication" in name or "Sasl" in name:
-        return EciError(
-            f"Kafka at {settings.brokers} refused the login of {settings.sasl_username!r}. "
-            "Check ECI_SASL_MECHANISM, ECI_SASL_USERNAME and ECI_SASL_PASSWORD."
-        )
-    if "Authorization" in name:
-        return EciError(f"Kafka denied access ({name}). Grant the ACLs listed in docs/operations.md.")
-    if isinstance(error, errors.BrokerResponseError) and not getattr(error, "retriable", False):
-        return EciError(f"Kafka refused a request: {error}")
-    return KafkaUnavailable(
-        f"Kafka at {settings.brokers} does not answer ({name}). "
-        f"Check that it runs, ECI_BROKERS, and ECI_SECURITY_PROTOCOL (now {settings.security_protocol})."
-    )
 
 
 def ensure_topics(settings: Settings) -> int:

@@ -8,6 +8,7 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
 from aiokafka.structs import OffsetAndMetadata
 
+from eci_stream.kafka.answers import Answers
 from eci_stream.kafka.options import connection_options
 from eci_stream.kafka.raw import Outbox, abandon, shorten_transaction_backoff
 from eci_stream.settings import Settings
@@ -23,7 +24,7 @@ class WritesLost(KafkaError):  # type: ignore[misc]
 class Transactions:
     """The producer that holds one transactional id, and so alone may write for one partition."""
 
-    def __init__(self, settings: Settings, transactional_id: str) -> None:
+    def __init__(self, settings: Settings, transactional_id: str, answers: Answers) -> None:
         shorten_transaction_backoff(0.002)
         self._group = settings.group
         self._ends: dict[TopicPartition, int] = {}  # the offset after the last record sent to each partition
@@ -35,10 +36,12 @@ class Transactions:
             retry_backoff_ms=20,
             **connection_options(settings),
         )
+        answers.listen_to(self._producer.client, transactional_id)
 
     async def fence(self) -> None:
         """Take the id over: its last holder can write no more, and its open transaction is settled."""
-        await self._producer.start()
+        async with asyncio.timeout(TIMEOUT_SECONDS):
+            await self._producer.start()
 
     async def close(self) -> None:
         await abandon(self._producer)

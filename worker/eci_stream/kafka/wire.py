@@ -15,6 +15,7 @@ class Exchange:
 
     def __init__(self, request: Any, response_type: Any, oldest: int, newest: int) -> None:
         self.API_KEY: int = request.API_KEY
+        self.name: str = request.name
         self._request = request
         self._response_type = response_type
         self._oldest, self._newest = oldest, newest
@@ -23,7 +24,7 @@ class Exchange:
         lowest, highest = versions.get(self.API_KEY, (0, -1))
         self.API_VERSION = min(highest, self._newest)
         if max(lowest, self._oldest) > self.API_VERSION:
-            raise IncompatibleBrokerVersion(f"it has no {self._request.name} of version {self._oldest}-{self._newest}")
+            raise IncompatibleBrokerVersion(f"it has no {self.name} of version {self._oldest}-{self._newest}")
         self.FLEXIBLE_VERSION: bool = self._request.flexible_version_q(self.API_VERSION)
         return self
 

@@ -8,8 +8,8 @@ from typing import Final
 
 from aiokafka.errors import KafkaError
 
+from eci_stream.kafka.failures import explain
 from eci_stream.kafka.fetch import Fetcher
-from eci_stream.kafka.topics import explain
 from eci_stream.settings import Settings
 from eci_stream.stream.faust_hooks import TransactionalApp
 from eci_stream.stream.inputs import PartitionInput
@@ -27,7 +27,7 @@ _STOP_SECONDS: Final = 10
 
 def build_app(settings: Settings, monitor: Monitor) -> TransactionalApp:
     """It connects to nothing until `run_app`."""
-    app = TransactionalApp(settings)
+    app = TransactionalApp(settings, monitor.answers)
     topics = settings.topics
     table = app.Table(
         "series",
@@ -55,14 +55,16 @@ async def run_app(
     app: TransactionalApp, partitions: int, resume_from: ResumeFrom, monitor: Monitor, stop: threading.Event
 ) -> None:
     """Run until `stop` is set, or raise why the app cannot go on."""
-    settings, fetcher = app.settings, Fetcher(app.settings)
+    settings, fetcher = app.settings, Fetcher(app.settings, monitor.answers)
     app.pipeline.store.recovery = Recovery(settings, partitions, fetcher, app.committed, resume_from)
     starting = None
     try:
         await fetcher.start(vars(settings.topics).values())
+        monitor.wait_for("its partitions")
         starting = asyncio.create_task(app.start())
         while not stop.is_set():
             monitor.tick()
+            monitor.log_a_long_wait()
             if app.pipeline.failure is not None:
                 raise app.pipeline.failure
             if error := (starting.done() and starting.exception()) or await app.membership_error():

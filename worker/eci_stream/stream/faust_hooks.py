@@ -20,6 +20,7 @@ from faust.types import TP, AppT, Message
 from faust.types.tuples import ConsumerMessage
 from mode.utils.loops import get_event_loop
 
+from eci_stream.kafka.answers import Answers
 from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
 from eci_stream.stream.pipeline import Pipeline
@@ -40,7 +41,7 @@ class _Membership(driver.AIOKafkaConsumerThread):
     def _create_worker_consumer(self, transport: Any) -> AIOKafkaConsumer:
         settings = _ours(self.app).settings
         session_ms = int(settings.session_timeout_seconds * 1000)
-        return AIOKafkaConsumer(
+        consumer = AIOKafkaConsumer(
             client_id="eci-worker",
             group_id=settings.group,
             partition_assignment_strategy=[self.app.assignor],
@@ -54,6 +55,8 @@ class _Membership(driver.AIOKafkaConsumerThread):
             metadata_max_age_ms=10_000,  # so that a changed partition count is noticed soon
             **connection_options(settings),
         )
+        _ours(self.app).answers.listen_to(consumer._client, "member")
+        return consumer
 
     async def on_coordinator(self, method: str, *arguments: Any) -> Any:
         return await self.call_thread(getattr(self._ensure_consumer()._coordinator, method), *arguments)
@@ -139,7 +142,8 @@ class TransactionalApp(faust.App):
     BootStrategy = _Boot
     pipeline: Pipeline
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, answers: Answers) -> None:
+        self.answers = answers
         self.settings = settings
         super().__init__(
             settings.group,

@@ -1,5 +1,6 @@
 """What the worker knows about itself: its metrics, and whether it is alive and ready."""
 
+import logging
 import time
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Final
@@ -10,13 +11,17 @@ from prometheus_client.registry import Collector
 
 from eci_stream.audit.status import AuditStatus
 from eci_stream.calibration.feed_watch import REASONS
+from eci_stream.kafka.answers import Answers
 from eci_stream.stream.logs import WarningLog
 
 if TYPE_CHECKING:
     from eci_stream.stream.batch import Counts
     from eci_stream.stream.partition import PartitionState
 
+log = logging.getLogger(__name__)
+
 _QUIET_SECONDS: Final = 5  # a fetch answers at least twice a second
+_REPEAT_SECONDS: Final = 15
 _STALL_SECONDS: Final = 90  # longer than a transaction may take
 _BATCH_BUCKETS: Final = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60)
 
@@ -29,6 +34,10 @@ class Monitor(Collector):
 
     def __init__(self, streaming: bool, audit: AuditStatus | None) -> None:
         self.partitions: Mapping[int, PartitionState] = {}
+        self.answers = Answers()
+        self.is_committing = False
+        self.obstacle: str | None = None  # why a running stream could not commit now
+        self._log_wait_at = time.monotonic() + _QUIET_SECONDS
         self._streaming = streaming
         self._audit = audit
         self._waiting_for: str | None = "its start" if streaming else None
@@ -91,6 +100,14 @@ class Monitor(Collector):
     def tick(self) -> None:
         self._ticked_at = time.monotonic()
 
+    def log_a_long_wait(self) -> None:
+        now = time.monotonic()
+        if (what := self.why_stream_waits()) is None:
+            self._log_wait_at = now + _QUIET_SECONDS
+        elif now > self._log_wait_at:
+            self._log_wait_at = now + _REPEAT_SECONDS
+            log.warning("Waiting for %s", what)
+
     def why_unhealthy(self) -> str | None:
         """A reason to restart the process. Waiting for a service, or for a long recovery, is none."""
         now = time.monotonic()
@@ -102,7 +119,9 @@ class Monitor(Collector):
 
     def why_stream_waits(self) -> str | None:
         quiet = self._streaming and time.monotonic() - self._heard_at > _QUIET_SECONDS
-        return self._waiting_for or ("Kafka" if quiet else None)
+        silence = ("Kafka to commit" if self.is_committing else "Kafka") if quiet else None
+        what, trouble = self._waiting_for or silence or self.obstacle, self.answers.latest_trouble()
+        return f"{what.removesuffix('.')}. {trouble}" if what and trouble else what
 
     def why_not_ready(self) -> str | None:
         if what := self.why_stream_waits():

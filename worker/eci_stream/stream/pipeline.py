@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Final
 
-from aiokafka import errors
+from aiokafka import TopicPartition
 
-from eci_stream.errors import EciError
+from eci_stream.kafka.failures import Remedy, explain, name_of, remedy_for, root_of
 from eci_stream.kafka.lineage import LogChanged
-from eci_stream.kafka.topics import explain
 from eci_stream.stream.batch import Writes
 from eci_stream.stream.clock import now_ms
 from eci_stream.stream.inputs import PartitionInput
@@ -42,6 +41,7 @@ class Pipeline:
         self._agent_idle = asyncio.Event()
         self._agent_idle.set()
         self._commits: set[asyncio.Task[None]] = set()
+        self._failed: set[int] = set()  # the partitions whose last commit failed
 
     async def start(self) -> bool:
         """Have the store restore its partitions, and start. False if that failed."""
@@ -52,6 +52,8 @@ class Pipeline:
             self.recover_from(error)
             return False
         log.info("Ready, with partitions %s", sorted(self.store.assigned))
+        self._failed &= self.store.assigned
+        self._monitor.obstacle = self._obstacle()
         self._monitor.wait_for(None)
         self._running.set()
         return True
@@ -94,7 +96,19 @@ class Pipeline:
             self._monitor.heard_from_kafka()
         now = now_ms()
         has_work = not all(queue.drained for queue in queues) or any(state.upkeep_is_due(now) for state in states)
+        if not has_work:
+            self._failed.clear()
+        self._monitor.obstacle = self._obstacle()
         return has_work and self._running.is_set()
+
+    def _obstacle(self) -> str | None:
+        recovery = self.store.recovery
+        topics = recovery.settings.topics
+        written = (topics.changelog, topics.journal, topics.intervals, topics.outcomes, topics.rejected)
+        partitions = (TopicPartition(topic, number) for topic in written for number in self.store.partitions)
+        if why := recovery.fetcher.why_unwritable(partitions):
+            return f"Kafka, where {why}"
+        return f"a commit of partition {min(self._failed)}, whose last one failed" if self._failed else None
 
     def offer(self) -> list[PartitionInput]:
         """What was fetched, for Faust to carry to the agent. The next fetch or rebalance withdraws it."""
@@ -124,13 +138,19 @@ class Pipeline:
             task = asyncio.create_task(self._commit(one))
             self._commits.add(task)
             task.add_done_callback(self._commits.discard)
-        await self._finish_commits()
+        self._monitor.is_committing = True
+        try:
+            await self._finish_commits()
+        finally:
+            self._monitor.is_committing = False
 
     async def _commit(self, writes: Writes) -> None:
         try:
             await self.store.commit(writes)
             self._monitor.count(writes.counts, time.monotonic() - writes.started)
+            self._failed.discard(writes.partition)
         except (Exception, asyncio.CancelledError) as error:
+            self._failed.add(writes.partition)
             self.recover_from(error)
 
     async def _finish_commits(self) -> None:
@@ -152,33 +172,22 @@ class Pipeline:
             raise error  # any other cancellation leaked from a task of aiokafka's, and is a failed request
         self._running.clear()
         self._withdraw_offer()
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
         if (fatal := self._fatal(error)) is None:
-            log.warning("Kafka failed a request (%s); rejoining the group to recover", type(error).__name__)
-            self._monitor.wait_for("Kafka")
+            said = self._monitor.answers.latest_trouble() or ""
+            log.warning("Kafka failed a request (%s); rejoining the group to recover. %s", name_of(error), said)
+            self._monitor.wait_for(f"Kafka, after {name_of(error)}")
             asyncio.get_running_loop().call_later(1, self._rejoin)
         elif self.failure is None:
             self.failure = fatal
 
     def _fatal(self, error: BaseException) -> BaseException | None:
+        """An error that could be retried has by now outlasted its deadline, and so it too leads back to the group."""
+        settings, error = self.store.recovery.settings, root_of(error)
         if isinstance(error, LogChanged):
             # For any other topic, the next restore finds out what is left of the state.
-            inputs = [getattr(self.store.recovery.settings.topics, source) for source in SOURCES]
+            inputs = [getattr(settings.topics, source) for source in SOURCES]
             return refusal_of(error) if error.partition.topic in inputs else None
-        for cause in (error, error.__cause__):
-            name = type(cause).__name__
-            if isinstance(cause, errors.KafkaError) and ("Authoriz" in name or "Authentic" in name):
-                return explain(cause, self.store.recovery.settings)
-            if isinstance(cause, errors.MessageSizeTooLargeError | errors.InvalidTransactionTimeout):
-                return EciError(f"Kafka refused the worker's transaction ({name}). See docs/operations.md.")
-        # aiokafka asserts on the state of a transaction that failed in the background.
-        passing = (errors.KafkaError, OSError, TimeoutError, asyncio.CancelledError)
-        return None if isinstance(error, passing) or _raised_by_aiokafka(error) else error
-
-
-def _raised_by_aiokafka(error: BaseException) -> bool:
-    trace = error.__traceback__
-    while trace is not None and trace.tb_next is not None:
-        trace = trace.tb_next
-    return trace is not None and trace.tb_frame.f_globals.get("__name__", "").startswith("aiokafka.producer")
+        remedy = remedy_for(error)
+        if remedy is Remedy.REFUSE:
+            return explain(error, settings, "the worker's transaction")
+        return None if remedy else error

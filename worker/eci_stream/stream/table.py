@@ -56,7 +56,8 @@ class ChangelogStore(Store[str, Series]):
 
     async def _take_over(self, number: int) -> None:
         settings = self.recovery.settings
-        transactions = self._transactions[number] = Transactions(settings, f"{settings.group}-{number}")
+        transactions = Transactions(settings, f"{settings.group}-{number}", self.recovery.fetcher.answers)
+        self._transactions[number] = transactions
         self.partitions[number] = await self.recovery.take_over(number, transactions, self.partitions.pop(number, None))
 
     async def commit(self, writes: Writes) -> None:

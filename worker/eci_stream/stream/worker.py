@@ -67,7 +67,8 @@ def _stream(
     settings: Settings, resume_from: Literal["state", "offsets"] | None, monitor: Monitor, stop: threading.Event
 ) -> None:
     from eci_stream.engine.core import Engine
-    from eci_stream.kafka.topics import KafkaUnavailable, ensure_topics
+    from eci_stream.kafka.failures import KafkaSilent, KafkaUnavailable
+    from eci_stream.kafka.topics import ensure_topics
     from eci_stream.stream.app import build_app, run_app
 
     async def run(partitions: int) -> None:
@@ -81,5 +82,5 @@ def _stream(
             asyncio.run(run(ensure_topics(settings)))
         except KafkaUnavailable as error:
             log.warning("Waiting for Kafka: %s", error)
-            monitor.wait_for("Kafka")
+            monitor.wait_for("Kafka" if isinstance(error, KafkaSilent) else f"Kafka. {error}")
             stop.wait(_RETRY_SECONDS)
