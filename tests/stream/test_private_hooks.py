@@ -87,13 +87,6 @@ SIGNATURES = {
         "check_assignment(tp)",
         "_update_position()",
     ],
-    "aiokafka.consumer.fetcher:PartitionRecords": [
-        (
-            "__init__(tp, records, aborted_transactions, fetch_offset, key_deserializer, value_deserializer, "
-            "check_crcs, isolation_level)"
-        ),
-        "_consume_aborted_up_to(batch_offset)",
-    ],
     "aiokafka.producer.message_accumulator:BatchBuilder": [
         "__init__(batch_size, compression_type, *, is_transactional=, key_serializer=, value_serializer=)",
         "append(*, timestamp, key, value, headers=)",
@@ -127,9 +120,7 @@ ATTRIBUTES = {
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
     "aiokafka.consumer.fetcher:Fetcher": "_records",
     "aiokafka.consumer.fetcher:FetchResult": "_partition_records _topic_partition",
-    "aiokafka.consumer.fetcher:PartitionRecords": (
-        "_records _records_iterator _check_crcs _isolation_level _aborted_producers _tp next_fetch_offset"
-    ),
+    "aiokafka.consumer.fetcher:PartitionRecords": "_records_iterator _aborted_transactions next_fetch_offset",
     "aiokafka.producer.message_accumulator:BatchBuilder": "_builder _relative_offset",
     "aiokafka.producer.sender": "BACKOFF_OVERRIDE sender_task",
 }

@@ -17,6 +17,7 @@ from eci_stream.engine.times import parse_time
 from eci_stream.instants import TimeError
 
 _CACHE_SIZE: Final = 20_000
+_NO_TIMESTAMP: Final = -1  # as Kafka writes it
 _JSON_TYPES: Final[dict[type, str]] = {
     dict: "an object",
     list: "an array",
@@ -26,6 +27,11 @@ _JSON_TYPES: Final[dict[type, str]] = {
     float: "a number",
     type(None): "null",
 }
+
+
+def too_large(size: int, limits: Limits) -> Refused:
+    advice = f"keep it to {limits.record_bytes} or raise limits.record_bytes"
+    return Refused("record_too_large", f"The record has {size} bytes; {advice}.")
 
 
 class Decoder:
@@ -44,10 +50,7 @@ class Decoder:
         if raw is None:
             raise Refused("null_record", "The record has no value; send a JSON object.")
         if len(raw) > limits.record_bytes:
-            raise Refused(
-                "record_too_large",
-                f"The record has {len(raw)} bytes; keep it to {limits.record_bytes} or raise limits.record_bytes.",
-            )
+            raise too_large(len(raw), limits)
         try:
             body = orjson.loads(raw)
         except orjson.JSONDecodeError:
@@ -67,6 +70,8 @@ class Decoder:
         check_name("series", series, self._limits)
         time, value = self._time("time", body.get("time")), self._number("value", body.get("value"))
         given = body.get(self._at_field)
+        if given is None and timestamp == _NO_TIMESTAMP:
+            raise Refused("missing_field", f'The record has no timestamp; send "{self._at_field}".')
         at = self._time("record timestamp", timestamp) if given is None else self._time(self._at_field, given)
         horizon, lower, upper = self._forecast_options(body) if self._kind == FORECAST else (None, nan, nan)
         if len(body) > 3 + (given is not None) + (horizon is not None):
@@ -136,6 +141,8 @@ class Decoder:
         dated = self._at_field in columns
         if not dated:
             columns[self._at_field], types[self._at_field] = list(timestamps), {int}
+            if _NO_TIMESTAMP in columns[self._at_field]:
+                raise TypeError
         at, time, kind = times(self._at_field), times("time"), repeat(self._kind)
         return list(map(Event, at, kind, names, time, numbers("value"), horizons, lower, upper, repeat(dated), origins))
 

@@ -19,15 +19,18 @@ from kafka.errors import UnknownLeaderEpochError, for_code
 from kafka.protocol.consumer import FetchRequest, FetchResponse, ListOffsetsRequest, ListOffsetsResponse
 
 from eci_stream.kafka.answers import Answers
+from eci_stream.kafka.batches import LONGEST_VALUE, Unpacking
 from eci_stream.kafka.failures import Remedy, describe_answer, remedy_for
 from eci_stream.kafka.leaders import Leader, Leaders
 from eci_stream.kafka.lineage import Expired, Lineage, LogChanged, Recreated, Truncated
 from eci_stream.kafka.options import connection_options
-from eci_stream.kafka.raw import Record, forbid_topic_creation, read_records
+from eci_stream.kafka.raw import forbid_topic_creation
+from eci_stream.kafka.records import Record
 from eci_stream.kafka.wire import Exchange
 from eci_stream.settings import Settings
 
 _PARTITION_BYTES: Final = 1 << 20
+_UNPACKED_BYTES: Final = 4 << 20
 _RESPONSE_BYTES: Final = 64 << 20
 _RETRY_SECONDS: Final = 0.1
 _EARLIEST: Final = -2
@@ -42,13 +45,21 @@ class Cursor:
     partition: TopicPartition
     offset: int
     lineage: Lineage = field(default_factory=Lineage)
+    longest_value: int = LONGEST_VALUE  # a longer one may come as `Oversized`
     records: list[Record] = field(default_factory=list)
     end: int = 0  # the last stable offset at the last fetch
     answered: bool = False  # whether the last fetch worked
+    unpacking: Unpacking | None = None  # the rest of the last fetch
 
     @property
     def at_end(self) -> bool:
-        return self.answered and self.offset >= self.end
+        return self.answered and self.offset >= self.end and self.unpacking is None
+
+    def unpack(self) -> None:
+        unpacking, self.unpacking = self.unpacking, None
+        if unpacking is not None:
+            self.records += unpacking.take(_UNPACKED_BYTES)
+            self.offset, self.unpacking = unpacking.offset, None if unpacking.is_done else unpacking
 
 
 _Asked: TypeAlias = dict[Cursor, tuple[int, Leader]]  # at which offset, and of whom
@@ -79,7 +90,12 @@ class Fetcher:
         return {topic: len(self._client.cluster.partitions_for_topic(topic) or ()) for topic in topics}
 
     async def fetch(self, cursors: list[Cursor]) -> None:
-        """Advance each cursor by what its partition holds right now, up to a megabyte. Raises `LogChanged`."""
+        """Advance each cursor by what its partition holds right now, up to a few megabytes. Raises `LogChanged`."""
+        if any(cursor.unpacking for cursor in cursors):
+            await asyncio.sleep(0)  # there may be no request to wait for
+            for cursor in cursors:
+                cursor.unpack()
+            cursors = [cursor for cursor in cursors if cursor.unpacking is None]
         for cursor in cursors:
             cursor.answered = False
         requests = [self._request(node, group, 0) for node, group in self._by_leader(cursors).items()]
@@ -219,8 +235,8 @@ class Fetcher:
                     if answer.records:
                         found.lineage.extend(answer.records, asked[found][1].epoch)
                         aborted = [(one.producer_id, one.first_offset) for one in answer.aborted_transactions or ()]
-                        records, found.offset = read_records(found.partition, answer.records, aborted, found.offset)
-                        found.records += records
+                        found.unpacking = Unpacking(answer.records, aborted, found.offset, found.longest_value)
+                        found.unpack()
 
     async def _what_changed(self, cursor: Cursor, diverging: Any) -> LogChanged:
         """`diverging` is the broker's last epoch that is not after the cursor's, with its end."""

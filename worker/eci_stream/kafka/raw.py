@@ -6,101 +6,80 @@ This uses private parts of aiokafka. tests/stream/test_private_hooks.py fails wh
 import asyncio
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, Final, Protocol
+from typing import Any, Final
 
 import msgspec
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, client
-from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult, PartitionRecords
-from aiokafka.errors import CorruptRecordException
+from aiokafka.consumer.fetcher import FetchResult
 from aiokafka.producer import sender
 from aiokafka.producer.message_accumulator import BatchBuilder
+from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
-from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
-from aiokafka.record.memory_records import MemoryRecords
+
+from eci_stream.kafka.batches import Unpacking
+from eci_stream.kafka.records import Record as Record
 
 _BATCH_BYTES: Final = 400_000  # within Kafka's default max.message.bytes
+_CONSUMED_BYTES: Final = 8 << 20  # from one partition at a time
 _NO_HEADERS: Final[list[Any]] = []
 _encode_into: Final = msgspec.json.Encoder().encode_into
 
 
-class Record(Protocol):
-    """A Kafka record as it was fetched."""
-
-    offset: int
-    timestamp: int
-    key: bytes | None
-    value: bytes | None
-
-
 class RawConsumer(AIOKafkaConsumer):  # type: ignore[misc]
-    """A `read_committed` consumer whose `getmany` returns `Record`s, in whole record batches."""
+    """A `read_committed` consumer whose `getmany` returns `Record`s, a few megabytes for each partition."""
 
     def __init__(self, *topics: str, **options: Any) -> None:
         super().__init__(*topics, **(options | {"isolation_level": "read_committed"}))
         forbid_topic_creation()
+        fetches = self._fetches = _Fetches()
+        send = self._client.send
+
+        async def keeping_bytes(node: int, request: Any, **options: Any) -> Any:
+            response = await send(node, request, **options)
+            if isinstance(request, FetchRequest):
+                fetches.arrived = {(topic, one[0]): one[-1] for topic, answers in response.topics for one in answers}
+            return response
+
+        self._client.send = keeping_bytes
 
     async def start(self) -> None:
         await super().start()
-        self._fetcher._records = _Fetches()
+        self._fetcher._records = self._fetches
 
 
 class _Fetches(dict[Any, Any]):
     """The fetcher's buffer. It turns each result into ours as it arrives, so no other consumer is affected."""
 
+    arrived: dict[tuple[str, int], bytes]  # the batches of the response that the fetcher is handling
+
     def __setitem__(self, partition: Any, result: Any) -> None:
         if type(result) is FetchResult:
-            result.getall = _Unpacker(result)
+            result.getall = _Unpacker(result, self.arrived.pop(partition))
         super().__setitem__(partition, result)
 
 
 class _Unpacker:
     """Stands in for `FetchResult.getall`."""
 
-    def __init__(self, result: Any) -> None:
+    def __init__(self, result: Any, data: bytes) -> None:
         self._result = result
+        fetched = result._partition_records
+        fetched._records_iterator = None  # its reference cycle would keep the bytes until a collection
+        self._unpacking = Unpacking(data, fetched._aborted_transactions, fetched.next_fetch_offset)
 
     def __call__(self, max_records: int | None = None) -> list[Record]:
-        result = self._result
+        result, unpacking = self._result, self._unpacking
         if not result.has_more() or not result.check_assignment(result._topic_partition):
             return []
-        records = _unpack(result._partition_records)
+        records: list[Record] = []
+        while not records and not unpacking.is_done:
+            records = unpacking.take(_CONSUMED_BYTES)
+        result._partition_records.next_fetch_offset = unpacking.offset
         result._update_position()
-        result._partition_records = None
-        del result.getall
+        if unpacking.is_done:
+            result._partition_records = None
+            del result.getall
         return records
-
-
-def read_records(partition: Any, data: bytes | None, aborted: Any, offset: int) -> tuple[list[Record], int]:
-    """The committed records of one partition's fetch response from `offset` on, and the offset to fetch next."""
-    fetched = PartitionRecords(partition, MemoryRecords(data or b""), aborted, offset, None, None, True, READ_COMMITTED)
-    fetched._records_iterator = None  # its reference cycle would keep the bytes until a collection
-    return _unpack(fetched), fetched.next_fetch_offset
-
-
-def _unpack(fetched: Any) -> list[Record]:
-    records: list[Record] = []
-    while fetched._records.has_next():
-        batch = fetched._records.next_batch()
-        if fetched._check_crcs and not batch.validate_crc():
-            raise CorruptRecordException(f"Invalid CRC in {fetched._tp}")
-        if _holds_data(batch, fetched):
-            start = fetched.next_fetch_offset
-            records += batch if batch.base_offset >= start else (r for r in batch if r.offset >= start)
-        fetched.next_fetch_offset = batch.next_offset
-    return records
-
-
-def _holds_data(batch: Any, fetched: Any) -> bool:
-    """False for transaction markers and aborted records."""
-    if fetched._isolation_level != READ_COMMITTED or not batch.is_transactional:
-        return not batch.is_control_batch
-    fetched._consume_aborted_up_to(batch.base_offset)
-    if batch.is_control_batch:
-        # Compaction leaves markers with no record in them, on which aiokafka itself fails.
-        if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
-            fetched._aborted_producers.discard(batch.producer_id)
-        return False
-    return batch.producer_id not in fetched._aborted_producers
 
 
 class Outbox:

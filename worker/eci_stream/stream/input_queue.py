@@ -9,12 +9,13 @@ from typing import Any, Final
 from aiokafka import TopicPartition
 
 from eci_stream.engine.checks import Refused
-from eci_stream.engine.decode import Decoder
+from eci_stream.engine.decode import Decoder, too_large
 from eci_stream.engine.events import Event
 from eci_stream.engine.policy import Limits
 from eci_stream.kafka.fetch import Cursor
-from eci_stream.kafka.raw import Record
+from eci_stream.kafka.records import Oversized, Record, Unreadable
 from eci_stream.stream.origins import (
+    LONGEST_ORIGINAL,
     Element,
     Origin,
     Position,
@@ -28,6 +29,7 @@ from eci_stream.stream.progress import Start
 # While a topic has more to read, this many of its events stay queued, so the merge can see what is coming.
 LOOKAHEAD: Final = 2048
 _MOST_BYTES: Final = 32 << 20
+_MOST_REJECTED_BYTES: Final = 4 << 20  # a rejection can be six times the size of what it quotes
 _RUN_RECORDS: Final = 512
 _RUN_BYTES: Final = 256 << 10
 _WORTH_COLUMNS: Final = 8
@@ -49,6 +51,8 @@ class InputQueue:
         """`decoder` is None for rerouted events. `share` is the most events that one batch takes from here."""
         self.position, lineage = start
         self.cursor = Cursor(partition, self.position[0], lineage)
+        if decoder is not None:
+            self.cursor.longest_value = max(limits.record_bytes, LONGEST_ORIGINAL)
         self.events: list[Event] = []
         self.unkeyed = 0  # since it was last counted
         self.has_unkeyed = False
@@ -58,13 +62,18 @@ class InputQueue:
         self._share = share
         self._sizes: deque[tuple[int, int]] = deque()  # (last offset, bytes) of each run of decoded records
         self._bytes = 0
+        self._rejected_bytes = 0
         self._confirmed = 0
         self._complete = False
 
     @property
     def full(self) -> bool:
         queued = len(self.events) + len(self._rejections)
-        return queued >= self._share + LOOKAHEAD or self._bytes >= _MOST_BYTES
+        return (
+            queued >= self._share + LOOKAHEAD
+            or self._bytes >= _MOST_BYTES
+            or self._rejected_bytes >= _MOST_REJECTED_BYTES
+        )
 
     @property
     def drained(self) -> bool:
@@ -107,6 +116,7 @@ class InputQueue:
         behind = bisect_left(self._rejections, self.position, key=itemgetter(0))
         rejections = [(reason, record) for _, reason, record in self._rejections[:behind]]
         del self._rejections[:behind]
+        self._rejected_bytes -= sum(len(record) for _, record in rejections)
         return rejections
 
     def decode(self) -> None:
@@ -164,6 +174,12 @@ class InputQueue:
                 self._reject(element, refusal)
 
     def _reject(self, origin: Origin, refusal: Refused) -> None:
+        if isinstance(origin, Oversized):
+            refusal = too_large(origin.size, self._limits)
+        elif isinstance(origin, Unreadable):
+            message = f"The batch that ends with this record cannot be unpacked ({origin.why}); send it again."
+            refusal = Refused("malformed_json", message)
         source = describe_source(origin, self.cursor.partition)
         record = encode_rejection(source, refusal.reason, str(refusal))
         self._rejections.append((position_of(origin), refusal.reason, record))
+        self._rejected_bytes += len(record)

@@ -15,11 +15,11 @@ from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.engine.stored import check_version
 from eci_stream.engine.times import EARLIEST, LATEST, format_time
-from eci_stream.kafka.raw import Record
+from eci_stream.kafka.records import Record
 
 VERSION: Final = 1  # of a rerouted event
 # JSON escapes can make this six times as long, and the result must still fit one record.
-_LONGEST_ORIGINAL: Final = 128 * 1024
+LONGEST_ORIGINAL: Final = 128 * 1024
 
 
 class Element(NamedTuple):
@@ -64,9 +64,9 @@ def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]
     if raw is not None:
         try:
             raw.decode()
-            original = raw[:_LONGEST_ORIGINAL].decode(errors="ignore")  # the cut may fall inside a character
+            original = raw[:LONGEST_ORIGINAL].decode(errors="ignore")  # the cut may fall inside a character
         except UnicodeDecodeError:
-            original, encoding = base64.b64encode(raw[:_LONGEST_ORIGINAL]).decode(), "base64"
+            original, encoding = base64.b64encode(raw[:LONGEST_ORIGINAL]).decode(), "base64"
     return {
         "topic": partition.topic,
         "partition": partition.partition,
@@ -75,7 +75,7 @@ def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]
         "timestamp": format_time(min(max(record.timestamp, EARLIEST), LATEST)),
         "original": original,
         "encoding": encoding,
-        "truncated": raw is not None and len(raw) > _LONGEST_ORIGINAL,
+        "truncated": raw is not None and len(raw) > LONGEST_ORIGINAL,
     }
 
 

@@ -10,10 +10,11 @@ from aiokafka import TopicPartition
 
 from eci_stream.engine.checkpoint import Checkpoint
 from eci_stream.engine.core import Engine
-from eci_stream.engine.stored import StateError
+from eci_stream.engine.stored import StateError, damaged
 from eci_stream.errors import EciError
 from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.raw import Outbox
+from eci_stream.kafka.records import Unreadable
 from eci_stream.kafka.transactions import Transactions
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Writes
@@ -86,6 +87,8 @@ class Recovery:
         while cursor.offset < end:
             await self.fetcher.fetch([cursor])
             for record in cursor.records:
+                if isinstance(record, Unreadable) and cursor.partition.topic == self.settings.topics.changelog:
+                    raise damaged("record batch", record.why)
                 if record.value is None:
                     latest.pop(record.key or b"", None)
                 else:

@@ -1,0 +1,137 @@
+"""The committed records in one partition's fetched batches, whatever they hold, a few megabytes at a time."""
+
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from operator import attrgetter
+from typing import Any, Final, TypeAlias
+
+from aiokafka.errors import CorruptRecordException
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+from aiokafka.record.default_records import DefaultRecordBatch
+
+from eci_stream.kafka.codecs import UNPACKING_ERRORS, unpack
+from eci_stream.kafka.records import (
+    CODEC_BITS,
+    LONGEST_KEY,
+    NO_TIMESTAMP,
+    Bare,
+    BatchHeader,
+    Record,
+    Unreadable,
+    records_in,
+    records_in_old_format,
+)
+
+LONGEST_VALUE: Final = 4 << 20  # unless the reader says otherwise. The worker writes none over 1 MB
+
+_START: Final = struct.Struct(">qiIb")  # offset, length of the rest, CRC in the old formats, format
+_HEADER: Final = struct.Struct(">qiibIhiqqqhii")
+_BEFORE_THE_REST: Final = 12
+_CODEC_BYTE: Final = 22
+_TRANSACTIONAL_BIT: Final = 0x10
+_CONTROL_BIT: Final = 0x20
+# aiokafka's compiled reader unpacks a batch whole, so it gets only those within these.
+_WHOLE_BYTES: Final = 8 << 20
+_WHOLE_RECORDS: Final = 100_000
+_OBJECT_BYTES: Final = 128  # what a record costs beyond its content
+_BAGGAGE_BYTES: Final = 256  # for each record, in keys and headers, before they are worth dropping
+_SHOWN_BYTES: Final = 16 << 10
+
+_Step: TypeAlias = tuple[list[Any], int, int]  # records, the offset after them, and their cost in bytes
+_value_of: Final = attrgetter("value")
+
+
+class Unpacking:
+    """The records from `offset` on. `aborted` has the producer and first offset of each aborted transaction."""
+
+    def __init__(
+        self, data: bytes, aborted: Iterable[tuple[int, int]], offset: int, longest: int = LONGEST_VALUE
+    ) -> None:
+        self.offset = offset  # after all that was taken
+        self.is_done = False
+        self._steps = _steps(memoryview(data), sorted(aborted, key=lambda one: -one[1]), offset, longest)
+
+    def take(self, budget: int) -> list[Record]:
+        """About that many bytes of records. Raises only for a checksum that fails, which no producer can cause."""
+        taken: list[Record] = []
+        for records, after, cost in self._steps:
+            taken += records
+            self.offset = max(self.offset, after)
+            if (budget := budget - cost) < 0:
+                return taken
+        self.is_done = True
+        return taken
+
+
+def _steps(data: memoryview, aborted: list[tuple[int, int]], offset: int, longest: int) -> Iterator[_Step]:
+    aborting: set[int] = set()
+    end, size = 0, len(data)
+    while end + _START.size <= size:
+        first, length, old_crc, magic = _START.unpack_from(data, start := end)
+        if length < _START.size - _BEFORE_THE_REST:
+            raise CorruptRecordException(f"The batch at offset {first} is too short")
+        if (end := start + _BEFORE_THE_REST + length) > size:
+            return  # the broker cuts the last one off at the size that was asked for
+        raw = data[start:end]
+        if magic < 2:
+            if zlib.crc32(raw[_START.size - 1 :]) != old_crc:
+                raise CorruptRecordException(f"The message at offset {first} fails its checksum")
+            yield from _one_by_one(records_in_old_format(raw, longest), raw, offset, first)
+            continue
+
+        batch = DefaultRecordBatch(raw)
+        if not batch.validate_crc():
+            raise CorruptRecordException(f"The batch at offset {first} fails its checksum")
+        attributes, after = batch.attributes, batch.next_offset
+        if attributes & (_TRANSACTIONAL_BIT | _CONTROL_BIT):
+            while aborted and aborted[-1][1] < after:
+                aborting.add(aborted.pop()[0])
+            # Compaction leaves markers with no record in them.
+            if attributes & _CONTROL_BIT and any(ControlRecord.parse(one.key) == ABORT_MARKER for one in batch):
+                aborting.discard(batch.producer_id)
+            if attributes & _CONTROL_BIT or batch.producer_id in aborting:
+                yield [], after, 0
+                continue
+        if whole := _whole(batch, raw, attributes & CODEC_BITS, after - first):
+            records, cost = whole
+            yield records if first >= offset else [one for one in records if one.offset >= offset], after, cost
+        else:
+            header = BatchHeader._make(_HEADER.unpack_from(raw))
+            yield from _one_by_one(records_in(header, raw[_HEADER.size :], longest), raw, offset, after - 1)
+
+
+def _whole(batch: Any, raw: memoryview, codec: int, count: int) -> tuple[list[Any], int] | None:
+    """The records and their cost. None for a batch that is too large, or that aiokafka fails on."""
+    size = len(raw)
+    if count > _WHOLE_RECORDS or size > _WHOLE_BYTES:
+        return None
+    try:
+        if codec:
+            plain = bytearray(raw[: _HEADER.size])
+            plain[_CODEC_BYTE] &= ~CODEC_BITS
+            for piece in unpack(codec, raw[_HEADER.size :]):
+                if (size := len(plain) + len(piece)) > _WHOLE_BYTES:
+                    return None
+                plain += piece
+            batch = DefaultRecordBatch(plain)
+        records = list(batch)
+    except (*UNPACKING_ERRORS, CorruptRecordException):  # a header's name that is not UTF-8, for one
+        return None
+    # An event keeps its record until it is processed, and only values count towards a queue's size.
+    allowed = _BAGGAGE_BYTES * len(records)
+    if size > allowed and size - sum(map(len, filter(None, map(_value_of, records)))) > allowed:
+        records = [Bare(one.offset, one.timestamp, one.key and one.key[:LONGEST_KEY], one.value) for one in records]
+    return records, size + _OBJECT_BYTES * len(records)
+
+
+def _one_by_one(records: Iterator[tuple[Bare, int]], raw: memoryview, offset: int, last: int) -> Iterator[_Step]:
+    try:
+        for record, length in records:
+            is_new = offset <= record.offset <= last
+            offset = record.offset + 1 if is_new else offset
+            yield [record] if is_new else [], offset, length + _OBJECT_BYTES
+    except UNPACKING_ERRORS as error:
+        if offset <= last:
+            yield [Unreadable(last, NO_TIMESTAMP, b"", bytes(raw[:_SHOWN_BYTES]), str(error))], last + 1, _SHOWN_BYTES
+    yield [], last + 1, 0
