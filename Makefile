@@ -42,7 +42,7 @@ test:
 	$(BIN)/pytest $(ARGS)
 
 chaos: $(VENV)/dev.installed
-	ECI_TEST_OLDER_KAFKA=2.8 $(BIN)/pytest -q tests/faults/test_older_kafka.py
+	ECI_TEST_OLDER_KAFKA=2.8 ECI_TEST_COMMIT_SECONDS=60 $(BIN)/pytest -q tests/faults/test_older_kafka.py tests/faults/test_quota.py
 	$(BIN)/python -m tests.faults.chaos $(ARGS)
 
 bench: $(VENV)/dev.installed $(PEERS)/installed

@@ -158,6 +158,8 @@ if __name__ == "__main__":
     set_traps()
     if seconds := os.environ.get("STALL_SECONDS"):
         mock.patch("eci_stream.stream.monitor._STALL_SECONDS", float(seconds)).start()
+    if seconds := os.environ.get("COMMIT_SECONDS"):
+        mock.patch("eci_stream.kafka.transactions.TIMEOUT_SECONDS", int(seconds)).start()
     if ahead := int(os.environ.get("CLOCK_AHEAD_SECONDS", "0")):
         mock.patch("time.time_ns", lambda real=time.time_ns: real() + ahead * 10**9).start()
     if os.environ.get("THROUGH_FAUST"):

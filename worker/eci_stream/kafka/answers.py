@@ -1,5 +1,7 @@
 """What the brokers last answered. aiokafka retries most errors by itself, for ever and without a word."""
 
+import asyncio
+import logging
 import time
 from collections.abc import Hashable
 from typing import Any, Final
@@ -8,6 +10,9 @@ from kafka import errors
 
 from eci_stream.kafka.failures import describe_answer, name_of, remedy_for
 
+log = logging.getLogger(__name__)
+
+_REPEAT_SECONDS: Final = 15
 _RECENT_SECONDS: Final = 20  # longer than a request may take, so a trouble that lasts is always noted again by then
 _ROUTINE: Final = (errors.RebalanceInProgressError.errno, errors.MemberIdRequiredError.errno)
 # The field that holds (topic, [(partition, code, ...)]) in aiokafka's responses.
@@ -18,6 +23,8 @@ class Answers:
     """The troubles that no later answer has put right. Any thread may note or read them."""
 
     def __init__(self) -> None:
+        self.throttled_seconds = 0.0
+        self._warn_at = 0.0
         self._troubles: dict[Hashable, tuple[float, str]] = {}
 
     def note(self, subject: Hashable, trouble: str | None) -> None:
@@ -34,19 +41,37 @@ class Answers:
         """Note how each request of one aiokafka client ends. A client that takes over a name takes over its notes."""
         _teach_aiokafka_the_newer_codes()
         send = client.send
+        muted_until: dict[Hashable, float] = {}
 
         async def noting(node: int, request: Any, **options: Any) -> Any:
             kind = getattr(request, "name", type(request).__name__).removesuffix("Request")
+            # The broker reads nothing from a throttled connection. A request would time out there and be sent again.
+            connection = (node, options.get("group", 0))
+            if (pause := muted_until.pop(connection, 0) - time.monotonic()) > 0:
+                await asyncio.sleep(pause)
             try:
                 response = await send(node, request, **options)
             except Exception as error:
                 if remedy_for(error):
                     self.note((name, kind), f"Broker {node} did not answer {kind} ({name_of(error)}).")
                 raise
-            self.note((name, kind), _trouble_in(response, kind))
+            trouble = _trouble_in(response, kind)
+            if seconds := getattr(response, "throttle_time_ms", 0) / 1000:
+                muted_until[connection] = time.monotonic() + seconds
+                throttling = self._count_throttle(node, kind, seconds)
+                trouble = trouble or throttling
+            self.note((name, kind), trouble)
             return response
 
         client.send = noting
+
+    def _count_throttle(self, node: int, kind: str, seconds: float) -> str:
+        self.throttled_seconds += seconds
+        sentence = f"Broker {node} throttled {kind} for {seconds:.1f} s: the client eci-worker is over its quota."
+        if time.monotonic() > self._warn_at:
+            self._warn_at = time.monotonic() + _REPEAT_SECONDS
+            log.warning("%s", sentence)
+        return sentence
 
 
 def _trouble_in(response: Any, kind: str) -> str | None:

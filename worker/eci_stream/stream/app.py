@@ -35,7 +35,7 @@ def build_app(settings: Settings, monitor: Monitor) -> TransactionalApp:
         help="Each series' calibrators and waiting events.",
     )
     assert isinstance(table, SeriesTable)
-    pipeline = app.pipeline = Pipeline(table.data, monitor, app.rejoin)
+    pipeline = app.pipeline = Pipeline(table.data, monitor, app.rejoin, settings.batch_events)
     monitor.partitions = table.data.partitions
 
     @app.agent(app.input_topics(topics.forecasts, topics.labels, topics.rerouted), name="calibrate")

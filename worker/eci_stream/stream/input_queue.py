@@ -59,7 +59,7 @@ class InputQueue:
         self._rejections: list[tuple[Position, str, bytes]] = []
         self._decoder = decoder
         self._limits = limits
-        self._share = share
+        self.share = share
         self._sizes: deque[tuple[int, int]] = deque()  # (last offset, bytes) of each run of decoded records
         self._bytes = 0
         self._rejected_bytes = 0
@@ -69,11 +69,9 @@ class InputQueue:
     @property
     def full(self) -> bool:
         queued = len(self.events) + len(self._rejections)
-        return (
-            queued >= self._share + LOOKAHEAD
-            or self._bytes >= _MOST_BYTES
-            or self._rejected_bytes >= _MOST_REJECTED_BYTES
-        )
+        # A batch takes all the rejections that are behind it, so they too must be fewer when batches have shrunk.
+        most_rejected = min(max(self.share << 10, _RUN_BYTES), _MOST_REJECTED_BYTES)
+        return queued >= self.share + LOOKAHEAD or self._bytes >= _MOST_BYTES or self._rejected_bytes >= most_rejected
 
     @property
     def drained(self) -> bool:
@@ -96,11 +94,11 @@ class InputQueue:
         """How many queued events may be taken, or None if other queues must wait for this one."""
         self.decode()
         if self._complete and self.cursor.at_end and not self.cursor.records:
-            return min(self._confirmed, self._share)
+            return min(self._confirmed, self.share)
         held_back = min(len(self.events) // 2, LOOKAHEAD) if self.full else LOOKAHEAD
         if len(self.events) <= held_back:
             return None
-        return min(self._confirmed, self._share, len(self.events) - held_back)
+        return min(self._confirmed, self.share, len(self.events) - held_back)
 
     def take(self, count: int) -> list[tuple[str, bytes]]:
         """Move past `count` events. Returns the (reason, record) of each rejection that is now behind."""

@@ -21,7 +21,7 @@ class PartitionInput:
         self.number = number
         topics, zone = settings.topics, settings.zone()
         decoders = (Decoder(LABEL, limits, zone), Decoder(FORECAST, limits, zone), None)
-        share = max(settings.batch_events // 2, 1)
+        share = _share_of(settings.batch_events)
         self.queues = [
             InputQueue(TopicPartition(getattr(topics, source), number), starts[source], decoder, limits, share)
             for source, decoder in zip(SOURCES, decoders, strict=True)
@@ -35,9 +35,17 @@ class PartitionInput:
     def lineages(self) -> dict[str, Lineage]:
         return {source: queue.cursor.lineage for source, queue in zip(SOURCES, self.queues, strict=True)}
 
+    def limit_batches(self, events: int) -> None:
+        for queue in self.queues:
+            queue.share = _share_of(events)
+
     def decode(self) -> Batch:
         """Decode the records that still need it, and merge the events whose order is certain. They stay queued."""
         usable = [count for queue in self.queues if (count := queue.usable()) is not None]
         if len(usable) < len(self.queues) or not any(usable):
             return Batch(self.number, [], [0] * len(self.queues))
         return Batch(self.number, *merge([queue.events for queue in self.queues], usable))
+
+
+def _share_of(batch_events: int) -> int:
+    return max(batch_events // 2, 1)

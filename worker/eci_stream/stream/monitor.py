@@ -36,6 +36,7 @@ class Monitor(Collector):
         self.partitions: Mapping[int, PartitionState] = {}
         self.answers = Answers()
         self.is_committing = False
+        self.batch_limit = 0
         self.obstacle: str | None = None  # why a running stream could not commit now
         self._log_wait_at = time.monotonic() + _QUIET_SECONDS
         self._streaming = streaming
@@ -142,6 +143,9 @@ class Monitor(Collector):
             yield GaugeMetricFamily("eci_series", "Series held.", len(series))
             yield GaugeMetricFamily("eci_waiting_events", "Forecasts and labels waiting for each other.", waiting)
             yield GaugeMetricFamily("eci_consumer_lag_records", "Input records not processed yet.", lag)
+            yield GaugeMetricFamily("eci_batch_limit_events", "The most events that a batch takes.", self.batch_limit)
+            throttled = self.answers.throttled_seconds
+            yield CounterMetricFamily("eci_throttled_seconds", "Pauses that Kafka's quotas imposed.", throttled)
         if (audit := self._audit) is not None:
             yield GaugeMetricFamily("eci_audit_connected", "1 if the audit writer is connected.", int(audit.connected))
             yield GaugeMetricFamily("eci_audit_lag_records", "Records not in Postgres yet.", audit.lag)

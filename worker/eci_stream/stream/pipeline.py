@@ -12,6 +12,7 @@ from aiokafka import TopicPartition
 from eci_stream.kafka.failures import Remedy, explain, name_of, remedy_for, root_of
 from eci_stream.kafka.lineage import LogChanged
 from eci_stream.stream.batch import Writes
+from eci_stream.stream.batch_limit import BatchLimit
 from eci_stream.stream.clock import now_ms
 from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
@@ -31,11 +32,13 @@ class Pipeline:
     Events leave their queues only inside the agent, so input that Faust drops is simply offered again.
     """
 
-    def __init__(self, store: ChangelogStore, monitor: Monitor, rejoin: Callable[[], None]) -> None:
+    def __init__(self, store: ChangelogStore, monitor: Monitor, rejoin: Callable[[], None], batch_events: int) -> None:
         self.store = store
         self.failure: BaseException | None = None  # why the worker must stop
         self._monitor = monitor
         self._rejoin = rejoin
+        self._limit = BatchLimit(batch_events)
+        monitor.batch_limit = batch_events
         self._running = asyncio.Event()
         self._offered: list[PartitionInput] | None = None
         self._agent_idle = asyncio.Event()
@@ -76,6 +79,8 @@ class Pipeline:
         await self._running.wait()
 
         fetcher, states = self.store.recovery.fetcher, list(self.store.partitions.values())
+        for state in states:
+            state.input.limit_batches(self._limit.events)
         queues = [queue for state in states for queue in state.input.queues]
         if not queues:
             await asyncio.sleep(_POLL_SECONDS)
@@ -134,15 +139,24 @@ class Pipeline:
 
     async def commit(self, writes: list[Writes]) -> None:
         """One transaction for each partition, all at once. Cancelling the caller does not cut them short."""
-        for one in writes:
-            task = asyncio.create_task(self._commit(one))
+        if writes:
+            task = asyncio.create_task(self._commit_all(writes))
             self._commits.add(task)
             task.add_done_callback(self._commits.discard)
-        self._monitor.is_committing = True
-        try:
-            await self._finish_commits()
-        finally:
-            self._monitor.is_committing = False
+        await self._finish_commits()
+
+    async def _commit_all(self, writes: list[Writes]) -> None:
+        monitor, started, throttled = self._monitor, time.monotonic(), self._monitor.answers.throttled_seconds
+        monitor.is_committing = True
+        await asyncio.gather(*map(self._commit, writes))
+        monitor.is_committing = False
+        self._limit.adapt(
+            max(sum(one.counts.taken) for one in writes),
+            time.monotonic() - started,
+            failed=any(one.partition in self._failed for one in writes),
+            throttled=monitor.answers.throttled_seconds > throttled,
+        )
+        monitor.batch_limit = self._limit.events
 
     async def _commit(self, writes: Writes) -> None:
         try:
