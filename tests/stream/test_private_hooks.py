@@ -64,6 +64,7 @@ SIGNATURES = {
         "async bootstrap()",
         "set_topics(topics)",
         "force_metadata_update()",
+        "get_random_node()",
         "async send(node_id, request, *, group=)",
         "async close()",
     ],
@@ -86,22 +87,17 @@ SIGNATURES = {
         "check_assignment(tp)",
         "_update_position()",
     ],
-    "aiokafka.consumer.fetcher:PartitionRecords": [
-        (
-            "__init__(tp, records, aborted_transactions, fetch_offset, key_deserializer, value_deserializer, "
-            "check_crcs, isolation_level)"
-        ),
-        "_consume_aborted_up_to(batch_offset)",
-    ],
     "aiokafka.producer.message_accumulator:BatchBuilder": [
         "__init__(batch_size, compression_type, *, is_transactional=, key_serializer=, value_serializer=)",
         "append(*, timestamp, key, value, headers=)",
         "record_count()",
     ],
-    "aiokafka.protocol.fetch:FetchRequest": [
-        "__init__(max_wait_time, min_bytes, max_bytes, isolation_level, topics, rack_id=)"
+    "aiokafka.protocol.metadata:MetadataRequest": ["__init__(topics=, allow_auto_topic_creation=)"],
+    "aiokafka.protocol.api:Request": ["prepare(versions)"],
+    "aiokafka.protocol.api:RequestStruct": [
+        "build_request_header(correlation_id, client_id)",
+        "parse_response_header(read_buffer)",
     ],
-    "aiokafka.protocol.offset:OffsetRequest": ["__init__(replica_id, isolation_level, topics)"],
     "aiokafka.record.control_record:ControlRecord": ["parse(data)"],
 }
 # The attributes that we read or replace, which the source of each class or module must still use.
@@ -116,14 +112,15 @@ ATTRIBUTES = {
     f"{DRIVER}:Consumer": "RebalanceListener _thread",
     f"{DRIVER}:ConsumerRebalanceListener": "_thread",
     f"{DRIVER}:AIOKafkaConsumerThread": "_consumer",
-    "aiokafka:AIOKafkaConsumer": "_coordinator _fetcher",
-    "aiokafka:AIOKafkaProducer": "_sender _closed",
+    "aiokafka:AIOKafkaConsumer": "_coordinator _fetcher _client",
+    "aiokafka:AIOKafkaProducer": "_sender _closed client",
+    "aiokafka.errors": "kafka_errors",
+    "aiokafka.client": "MetadataRequest",
+    "aiokafka.conn:AIOKafkaConnection": "prepare encode RESPONSE_TYPE decode",
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
     "aiokafka.consumer.fetcher:Fetcher": "_records",
     "aiokafka.consumer.fetcher:FetchResult": "_partition_records _topic_partition",
-    "aiokafka.consumer.fetcher:PartitionRecords": (
-        "_records _records_iterator _check_crcs _isolation_level _aborted_producers _tp next_fetch_offset"
-    ),
+    "aiokafka.consumer.fetcher:PartitionRecords": "_records_iterator _aborted_transactions next_fetch_offset",
     "aiokafka.producer.message_accumulator:BatchBuilder": "_builder _relative_offset",
     "aiokafka.producer.sender": "BACKOFF_OVERRIDE sender_task",
 }

@@ -1,8 +1,8 @@
 """Creating the topics, and refusing ones that would break a guarantee."""
 
-import ssl
+import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from typing import Any, Final
 
@@ -10,9 +10,12 @@ from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType, KafkaAdminClient
 
 from eci_stream.errors import EciError
+from eci_stream.kafka.failures import KafkaUnavailable, explain
 from eci_stream.kafka.handshake import handshake_error
 from eci_stream.kafka.options import connection_options
 from eci_stream.settings import Settings
+
+log = logging.getLogger(__name__)
 
 DEFAULT_PARTITIONS: Final = 4
 
@@ -25,10 +28,8 @@ _CONFIGS: Final = {
     "journal": {"retention.ms": str(30 * 86_400_000)},
 }
 _INPUTS: Final = ("forecasts", "labels")
-
-
-class KafkaUnavailable(EciError):
-    """No broker answers. It may later."""
+_SAFE_REPLICATION: Final = 3
+_CLUSTER_DEFAULT: Final = -1
 
 
 def connect_admin(settings: Settings, **options: Any) -> KafkaAdminClient:
@@ -52,28 +53,6 @@ def admin_client(settings: Settings) -> Iterator[KafkaAdminClient]:
             admin.close()
     except errors.KafkaError as error:
         raise explain(error, settings) from None
-
-
-def explain(error: Exception, settings: Settings) -> EciError:
-    name = type(error).__name__
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return EciError(
-            f"The certificate of Kafka at {settings.brokers} is not trusted ({error.verify_message}). "
-            "Check ECI_SSL_CAFILE, and that ECI_BROKERS uses a name that is on the certificate."
-        )
-    if "Authentication" in name or "Sasl" in name:
-        return EciError(
-            f"Kafka at {settings.brokers} refused the login of {settings.sasl_username!r}. "
-            "Check ECI_SASL_MECHANISM, ECI_SASL_USERNAME and ECI_SASL_PASSWORD."
-        )
-    if "Authorization" in name:
-        return EciError(f"Kafka denied access ({name}). Grant the ACLs listed in docs/operations.md.")
-    if isinstance(error, errors.BrokerResponseError) and not getattr(error, "retriable", False):
-        return EciError(f"Kafka refused a request: {error}")
-    return KafkaUnavailable(
-        f"Kafka at {settings.brokers} does not answer ({name}). "
-        f"Check that it runs, ECI_BROKERS, and ECI_SECURITY_PROTOCOL (now {settings.security_protocol})."
-    )
 
 
 def ensure_topics(settings: Settings) -> int:
@@ -109,22 +88,44 @@ def _shared_partition_count(admin: KafkaAdminClient, names: list[str], settings:
 
 
 def _create(admin: KafkaAdminClient, missing: dict[str, str], partitions: int, settings: Settings) -> None:
-    brokers = len(admin.describe_cluster()["brokers"])
-    replication = settings.replication or min(3, brokers)
-    if replication > brokers:
-        raise KafkaUnavailable(f"ECI_REPLICATION is {replication}, but Kafka has {brokers} broker(s) up.")
-    durable = {"cleanup.policy": "delete", "min.insync.replicas": "2" if replication >= 3 else "1"}
+    replication = settings.replication
     for role, name in missing.items():
-        topic = {
-            "num_partitions": partitions,
-            "replication_factor": replication,
-            "configs": durable | _CONFIGS.get(role, {}),
-        }
         try:
-            admin.create_topics({name: topic})
+            replication = replication or _fitting_replication(admin, name)
+            durable = {"cleanup.policy": "delete", "min.insync.replicas": "2" if replication >= 3 else "1"}
+            configs = durable | _CONFIGS.get(role, {})
+            admin.create_topics(
+                {name: {"num_partitions": partitions, "replication_factor": replication, "configs": configs}}
+            )
+            log.info("Created topic %s with %d partitions and replication %d", name, partitions, replication)
         except errors.TopicAlreadyExistsError:
             continue
+        except errors.InvalidReplicationFactorError:
+            wanted = f"replication {replication}" if replication else "its default.replication.factor"
+            raise KafkaUnavailable(
+                f"Kafka has too few brokers up to create {name} with {wanted}. "
+                "Start the others, or set ECI_REPLICATION lower."
+            ) from None
     admin.wait_for_topics(list(missing.values()), timeout_ms=30_000)
+
+
+def _fitting_replication(admin: KafkaAdminClient, name: str) -> int:
+    """One replica for each broker, up or down, to at most three; or the cluster's default, if that is more."""
+
+    def trial(replication: int) -> int:
+        topic = {"num_partitions": 1, "replication_factor": replication}
+        (answer,) = admin.create_topics({name: topic}, validate_only=True)["topics"]
+        return max(int(answer.get("replication_factor", 1)), replication)
+
+    # KRaft counts the brokers that are down when it tries a topic. Under ZooKeeper, only other topics still name them.
+    partitions = [partition for topic in admin.describe_topics() for partition in topic["partitions"]]
+    least = min(len({node for partition in partitions for node in partition["replica_nodes"]}), _SAFE_REPLICATION)
+    with suppress(errors.PolicyViolationError):
+        least = max(least, trial(_CLUSTER_DEFAULT))
+    for replication in range(_SAFE_REPLICATION, max(least, 1), -1):
+        with suppress(errors.InvalidReplicationFactorError, errors.PolicyViolationError):
+            return trial(replication)
+    return max(least, 1)
 
 
 def _check_configs(admin: KafkaAdminClient, names: dict[str, str]) -> None:

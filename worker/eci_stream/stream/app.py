@@ -8,14 +8,15 @@ from typing import Final
 
 from aiokafka.errors import KafkaError
 
+from eci_stream.kafka.failures import explain
 from eci_stream.kafka.fetch import Fetcher
-from eci_stream.kafka.topics import explain
 from eci_stream.settings import Settings
 from eci_stream.stream.faust_hooks import TransactionalApp
 from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
 from eci_stream.stream.pipeline import Pipeline
-from eci_stream.stream.recovery import Recovery, ResumeFrom
+from eci_stream.stream.recovery import Recovery
+from eci_stream.stream.resuming import ResumeFrom
 from eci_stream.stream.table import STORE_URL, SeriesTable
 
 log = logging.getLogger(__name__)
@@ -26,7 +27,7 @@ _STOP_SECONDS: Final = 10
 
 def build_app(settings: Settings, monitor: Monitor) -> TransactionalApp:
     """It connects to nothing until `run_app`."""
-    app = TransactionalApp(settings)
+    app = TransactionalApp(settings, monitor.answers)
     topics = settings.topics
     table = app.Table(
         "series",
@@ -35,7 +36,7 @@ def build_app(settings: Settings, monitor: Monitor) -> TransactionalApp:
         help="Each series' calibrators and waiting events.",
     )
     assert isinstance(table, SeriesTable)
-    pipeline = app.pipeline = Pipeline(table.data, monitor, app.rejoin)
+    pipeline = app.pipeline = Pipeline(table.data, monitor, app.rejoin, settings.batch_events)
     monitor.partitions = table.data.partitions
 
     @app.agent(app.input_topics(topics.forecasts, topics.labels, topics.rerouted), name="calibrate")
@@ -55,14 +56,16 @@ async def run_app(
     app: TransactionalApp, partitions: int, resume_from: ResumeFrom, monitor: Monitor, stop: threading.Event
 ) -> None:
     """Run until `stop` is set, or raise why the app cannot go on."""
-    settings, fetcher = app.settings, Fetcher(app.settings)
+    settings, fetcher = app.settings, Fetcher(app.settings, monitor.answers)
     app.pipeline.store.recovery = Recovery(settings, partitions, fetcher, app.committed, resume_from)
     starting = None
     try:
         await fetcher.start(vars(settings.topics).values())
+        monitor.wait_for("its partitions")
         starting = asyncio.create_task(app.start())
         while not stop.is_set():
             monitor.tick()
+            monitor.log_a_long_wait()
             if app.pipeline.failure is not None:
                 raise app.pipeline.failure
             if error := (starting.done() and starting.exception()) or await app.membership_error():

@@ -9,12 +9,13 @@ from typing import Any, Final
 from aiokafka import TopicPartition
 
 from eci_stream.engine.checks import Refused
-from eci_stream.engine.decode import Decoder
+from eci_stream.engine.decode import Decoder, too_large
 from eci_stream.engine.events import Event
 from eci_stream.engine.policy import Limits
 from eci_stream.kafka.fetch import Cursor
-from eci_stream.kafka.raw import Record
+from eci_stream.kafka.records import Oversized, Record, Unreadable
 from eci_stream.stream.origins import (
+    LONGEST_ORIGINAL,
     Element,
     Origin,
     Position,
@@ -23,10 +24,12 @@ from eci_stream.stream.origins import (
     encode_rejection,
     position_of,
 )
+from eci_stream.stream.progress import Start
 
 # While a topic has more to read, this many of its events stay queued, so the merge can see what is coming.
 LOOKAHEAD: Final = 2048
 _MOST_BYTES: Final = 32 << 20
+_MOST_REJECTED_BYTES: Final = 4 << 20  # a rejection can be six times the size of what it quotes
 _RUN_RECORDS: Final = 512
 _RUN_BYTES: Final = 256 << 10
 _WORTH_COLUMNS: Final = 8
@@ -43,27 +46,32 @@ class InputQueue:
     """
 
     def __init__(
-        self, partition: TopicPartition, position: Position, decoder: Decoder | None, limits: Limits, share: int
+        self, partition: TopicPartition, start: Start, decoder: Decoder | None, limits: Limits, share: int
     ) -> None:
         """`decoder` is None for rerouted events. `share` is the most events that one batch takes from here."""
-        self.cursor = Cursor(partition, position[0])
-        self.position = position
+        self.position, lineage = start
+        self.cursor = Cursor(partition, self.position[0], lineage)
+        if decoder is not None:
+            self.cursor.longest_value = max(limits.record_bytes, LONGEST_ORIGINAL)
         self.events: list[Event] = []
         self.unkeyed = 0  # since it was last counted
         self.has_unkeyed = False
         self._rejections: list[tuple[Position, str, bytes]] = []
         self._decoder = decoder
         self._limits = limits
-        self._share = share
+        self.share = share
         self._sizes: deque[tuple[int, int]] = deque()  # (last offset, bytes) of each run of decoded records
         self._bytes = 0
+        self._rejected_bytes = 0
         self._confirmed = 0
         self._complete = False
 
     @property
     def full(self) -> bool:
         queued = len(self.events) + len(self._rejections)
-        return queued >= self._share + LOOKAHEAD or self._bytes >= _MOST_BYTES
+        # A batch takes all the rejections that are behind it, so they too must be fewer when batches have shrunk.
+        most_rejected = min(max(self.share << 10, _RUN_BYTES), _MOST_REJECTED_BYTES)
+        return queued >= self.share + LOOKAHEAD or self._bytes >= _MOST_BYTES or self._rejected_bytes >= most_rejected
 
     @property
     def drained(self) -> bool:
@@ -86,11 +94,11 @@ class InputQueue:
         """How many queued events may be taken, or None if other queues must wait for this one."""
         self.decode()
         if self._complete and self.cursor.at_end and not self.cursor.records:
-            return min(self._confirmed, self._share)
+            return min(self._confirmed, self.share)
         held_back = min(len(self.events) // 2, LOOKAHEAD) if self.full else LOOKAHEAD
         if len(self.events) <= held_back:
             return None
-        return min(self._confirmed, self._share, len(self.events) - held_back)
+        return min(self._confirmed, self.share, len(self.events) - held_back)
 
     def take(self, count: int) -> list[tuple[str, bytes]]:
         """Move past `count` events. Returns the (reason, record) of each rejection that is now behind."""
@@ -106,6 +114,7 @@ class InputQueue:
         behind = bisect_left(self._rejections, self.position, key=itemgetter(0))
         rejections = [(reason, record) for _, reason, record in self._rejections[:behind]]
         del self._rejections[:behind]
+        self._rejected_bytes -= sum(len(record) for _, record in rejections)
         return rejections
 
     def decode(self) -> None:
@@ -163,6 +172,12 @@ class InputQueue:
                 self._reject(element, refusal)
 
     def _reject(self, origin: Origin, refusal: Refused) -> None:
+        if isinstance(origin, Oversized):
+            refusal = too_large(origin.size, self._limits)
+        elif isinstance(origin, Unreadable):
+            message = f"The batch that ends with this record cannot be unpacked ({origin.why}); send it again."
+            refusal = Refused("malformed_json", message)
         source = describe_source(origin, self.cursor.partition)
         record = encode_rejection(source, refusal.reason, str(refusal))
         self._rejections.append((position_of(origin), refusal.reason, record))
+        self._rejected_bytes += len(record)
