@@ -252,7 +252,8 @@ def test_retention_runs_in_the_writer(settings, url):
 
 def test_what_the_real_worker_writes_verifies(settings, url):
     def events(hours):
-        for at, kind, series, time, value, *_ in hours:
+        for event in hours:
+            at, kind, series, time, value = event.known_at, event.kind, event.series, event.time, event.value
             stamp = "issued_at" if kind == FORECAST else "observed_at"
             yield kind, {"series": series, "time": time, "value": value, stamp: at}
 
