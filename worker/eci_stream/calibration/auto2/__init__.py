@@ -71,8 +71,7 @@ def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
         return
     newest = pace.note_label(state, ticket, label.time)
     spells.note_label(state, label.time, forecast, label.value)
-    if state[layout.LEADS_VARY]:
-        knots.refresh(state)
+    leads.note_label(state)
     if not (idle and spells.is_resting(state, forecast)):
         _learn_from_latest(state, ticket, setup.miss, label, idle, newest)
 
@@ -81,7 +80,7 @@ def learn(state: Floats, ticket: Floats, setup: Setup, label: Label) -> None:
 def _learn_from_issue(state: Floats, ticket: Floats, miss: Floats, label: Label, idle: bool) -> None:
     """What every issue teaches: the ledger, the trackers, and all that depends on the lead."""
     residual, current = label.value - ticket[shared.T_FORECAST], regime.is_current(state, ticket)
-    issues, lead = ledger.note_issue(state, ticket, label.superseded), leads.note_label(state, ticket)
+    issues, lead = ledger.note_issue(state, ticket, label.superseded), leads.note_issue(state, ticket)
     error = residual - ticket[layout.T_SHIFT] if current else residual
     is_usable = not idle and abs(error) <= regime.WILD * scale.typical_error(state, ticket)
     is_astray = excursions.is_under_way(state, ticket, residual)
@@ -97,13 +96,13 @@ def _learn_from_issue(state: Floats, ticket: Floats, miss: Floats, label: Label,
     if label.superseded and ticket[layout.T_LEAD] == layout.ISSUED_BY_REVISION_1:
         return  # Revision 1 did not size these for their lead, and their misses are not ours to make up.
 
-    foregone = idle or spells.widening(state, label.time) > 1
+    foregone = spells.is_foregone(state, label.time, ticket[shared.T_FORECAST], idle)
     is_stale = ticket[shared.T_SCALE] > 0 and not current
-    weight = 0.0 if is_astray or is_stale else 1 / issues
+    weight = 0.0 if (is_astray or is_stale) and not excursions.is_habit(state) else 1 / issues
     remote = far.remoteness(ratio) if state[layout.LEADS_VARY] else 0.0
     threshold.track(state, ticket, miss, label.value, foregone, weight, remote)
     if is_usable and current and not is_astray:
-        distribution.train(state, error / ticket[layout.T_SPREAD], weight)
+        distribution.train(state, ticket, miss, error, weight)
         if state[layout.LEADS_VARY] and lead == ticket[layout.T_LEAD]:
             far.train(state, ticket, ratio, residual, issues)
             threshold.train_far(state, ticket, miss, label.value)

@@ -17,31 +17,70 @@ _COUNT = len(PROBABILITIES)
 _LOGISTIC = tuple(logistic_quantile(1 - probability) for probability in PROBABILITIES)
 # The tails are thin, so they need longer steps to move as fast.
 _STEPS = tuple(1 / math.sqrt(probability * (1 - probability)) for probability in PROBABILITIES)
-_STEP = 0.01
-_YOUNG = 300.0  # In labels.
+_TAILS = tuple(min(probability, 1 - probability) - 1e-9 for probability in PROBABILITIES)
+_MEDIAN = PROBABILITIES.index(0.5)
+_THICKEST_TAIL = 0.11
+_LAG = 1.5  # In mean waits.
+_STEP, _YOUNG_STEP = 0.015, 3.0
+_YOUNG, _WAIT = 50.0, 10.0  # In labels.
 
 
 @compiled
-def train(state: Floats, score: float, weight: float) -> None:
+def train(state: Floats, ticket: Floats, miss: Floats, error: float, weight: float) -> None:
     """The state holds each quantile's distance from the logistic one."""
+    score = error / ticket[layout.T_SPREAD]
+    tail, inner_score = _unstretched(state, ticket, miss, score)
     state[layout.DISTRIBUTION_AGE] += weight
-    youth = 1 + _YOUNG / (state[layout.DISTRIBUTION_AGE] + _YOUNG / 4)
-    step, offsets = weight * _STEP * youth / math.sqrt(1 + state[layout.WAIT] / 10), state[layout.DISTRIBUTION :]
+    # Labels that wait together err together, so they take shorter steps.
+    batch = 1 + state[layout.WAIT] / _WAIT
+    step = weight * (_STEP / batch + _YOUNG_STEP / (state[layout.DISTRIBUTION_AGE] + _YOUNG * batch))
+    # Each is judged by the quantiles as they stood at about its issue, or the first of a batch would excuse the rest.
+    offsets, issued, rate = (
+        state[layout.DISTRIBUTION :],
+        state[layout.ISSUED_DISTRIBUTION :],
+        weight / (1 + _LAG * state[layout.WAIT]),
+    )
     previous = -math.inf
     for knot in range(_COUNT):
         value = _LOGISTIC[knot] + offsets[knot]
-        previous = max(previous, value + step * _STEPS[knot] * (PROBABILITIES[knot] - (score <= value)))
+        is_below = (inner_score if _TAILS[knot] > tail else score) <= _LOGISTIC[knot] + issued[knot]
+        previous = max(previous, value + step * _STEPS[knot] * (PROBABILITIES[knot] - is_below))
         offsets[knot] = previous - _LOGISTIC[knot]
+        issued[knot] += rate * (offsets[knot] - issued[knot])
+
+
+@compiled
+def _unstretched(state: Floats, ticket: Floats, miss: Floats, score: float) -> tuple[float, float]:
+    """The quantiles inside a bound were stretched to meet it, so they must learn from a score that is shrunk to match.
+
+    Returns the miss rate of the first bound in the tail, on the score's side, and the score for those inside it.
+    """
+    middle = state[layout.ISSUED_DISTRIBUTION + _MEDIAN]
+    side, level = shared.UPPER if score > middle else shared.LOWER, 0
+    while level < len(miss) - 1 and miss[level, side] > _THICKEST_TAIL:
+        level += 1
+    tail, centre = miss[level, side], ticket[shared.T_FORECAST] + ticket[layout.T_SHIFT]
+    bound = (ticket[layout.T_BOUNDS + 2 * level + side] - centre) / ticket[layout.T_SPREAD]
+    if tail > _THICKEST_TAIL or math.isinf(bound) or (bound > middle) != (score > middle) or bound == middle:
+        return 1.0, score
+    tracked = _interpolate(state[layout.ISSUED_DISTRIBUTION :], 1 - tail if side == shared.UPPER else tail)
+    return float(tail), float(middle + (score - middle) / (bound - middle) * (tracked - middle))
 
 
 @compiled
 def score_at(state: Floats, probability: float) -> float:
-    """The standardised error at a probability. Between the knots and beyond them, it has the logistic shape."""
+    """The standardised error at a probability."""
+    return _interpolate(state[layout.DISTRIBUTION :], probability)
+
+
+@compiled
+def _interpolate(offsets: Floats, probability: float) -> float:
+    """Between the knots and beyond them, the distribution has the logistic shape."""
     knot = 0
     while knot < _COUNT - 2 and PROBABILITIES[knot + 1] <= probability:
         knot += 1
-    low = _LOGISTIC[knot] + state[layout.DISTRIBUTION + knot]
-    high = _LOGISTIC[knot + 1] + state[layout.DISTRIBUTION + knot + 1]
+    low = _LOGISTIC[knot] + offsets[knot]
+    high = _LOGISTIC[knot + 1] + offsets[knot + 1]
     share = (logistic_quantile(1 - probability) - _LOGISTIC[knot]) / (_LOGISTIC[knot + 1] - _LOGISTIC[knot])
     return float(low + share * (high - low))
 

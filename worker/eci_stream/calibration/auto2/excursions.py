@@ -16,6 +16,7 @@ _SUSTAINED = 3  # Outliers.
 _CALM_RUN = 8  # Labels.
 _DAMAGE = 1.5  # A mean that has grown by less is left to recover.
 _LONGEST, _LONGEST_DAYS = 100.0, 10.0
+_HABIT = 3.0  # In longest excursions.
 _RESTORED_AGE = 200.0
 
 
@@ -65,6 +66,19 @@ def is_under_way(state: Floats, ticket: Floats, residual: float) -> bool:
 
 
 @compiled
+def is_habit(state: Floats) -> bool:
+    """Whether the last excursion was recent. If they keep coming, the other labels must make up for their misses."""
+    restored_at = state[layout.RESTORED_AT]
+    is_new = state[layout.OUTLIERS] >= _SUSTAINED
+    return bool(is_new and restored_at > 0 and state[shared.LABELS] - restored_at < _HABIT * _longest(state))
+
+
+@compiled
+def _longest(state: Floats) -> float:
+    return _LONGEST + _LONGEST_DAYS * pace.labels_per_day(state)
+
+
+@compiled
 def note_label(state: Floats, forecast: float, residual: float, share: float) -> None:
     """Follow the latest issues' residuals. `share` is the profile at this time of day."""
     if state[layout.EXCURSION_AGE] == 0:
@@ -82,7 +96,7 @@ def note_label(state: Floats, forecast: float, residual: float, share: float) ->
     is_damaged = state[shared.BASE_ERROR] > _DAMAGE * state[layout.CALM_ERROR]
     if is_over and is_damaged and state[layout.OUTLIERS] >= _SUSTAINED:
         _restore(state, forecast)
-    if is_over or state[layout.EXCURSION_AGE] > _LONGEST + _LONGEST_DAYS * pace.labels_per_day(state):
+    if is_over or state[layout.EXCURSION_AGE] > _longest(state):
         state[layout.EXCURSION_AGE] = state[layout.OUTLIERS] = state[layout.CALM_RUN] = 0.0
 
 
@@ -90,6 +104,7 @@ def note_label(state: Floats, forecast: float, residual: float, share: float) ->
 def _restore(state: Floats, forecast: float) -> None:
     regime.restart_scale(state, state[layout.CALM_ERROR], min(state[shared.LABELS], _RESTORED_AGE))
     state[layout.LARGEST_ERROR], residual = state[layout.CALM_LARGEST_ERROR], state[layout.CALM_RESIDUAL]
+    state[layout.RESTORED_AT] = state[shared.LABELS]
     centre.forget(state)
     state[shared.DAY_RESIDUAL] = state[shared.LONG_RESIDUAL] = residual
     fill(state, shared.SAME_HOUR_RESIDUAL, shared.WEEKDAY_ANOMALY - shared.SAME_HOUR_RESIDUAL, residual)

@@ -31,7 +31,7 @@ KNOT_COUNT = _gap.take()
 KNOTS = _gap.take(MOST_KNOTS * KNOT_SIZE)
 REACH = _gap.take()
 # leads.py
-LEADS_VARY = _gap.take()
+LEADS_VARY = _gap.take()  # For this many more labels.
 USUAL_LEAD = _gap.take()
 LABEL_LAG = _gap.take()
 INHERITED = _gap.take()
@@ -66,6 +66,7 @@ CALM_ERROR = _gap.take()
 CALM_RESIDUAL = _gap.take()
 CALM_SIZE = _gap.take()
 CALM_LARGEST_ERROR = _gap.take()
+RESTORED_AT = _gap.take()
 assert _gap.size <= shared.ERROR_AGE
 
 _state = Row(shared.SCALE_MODEL)
@@ -81,6 +82,7 @@ SAME_HOUR_ACTUAL = _state.take(shared.HOURS)
 # distribution.py
 DISTRIBUTION_AGE = _state.take()
 DISTRIBUTION = _state.take(len(PROBABILITIES))
+ISSUED_DISTRIBUTION = _state.take(len(PROBABILITIES))
 # ledger.py and threshold.py: one block for each level, which holds one block for each side.
 LEVELS = _state.size
 _side = Row()

@@ -8,6 +8,7 @@ from eci_stream.calibration.method import Forecast
 WARM_UP_LABELS = 30
 _NOWCAST = 2.0  # In spacings. A forecast stamped later than this after its time is a backfill.
 _UNUSUAL = 2.0  # In the longest usual lead.
+_VARIETY_LABELS, _VARIETY_LEADS, _LONGEST_VARIETY = 200.0, 3.0, 10_000.0
 
 
 @compiled
@@ -21,11 +22,20 @@ def note_forecast(state: Floats, ticket: Floats, forecast: Forecast) -> bool:
         _inherit(state)
     if labels < WARM_UP_LABELS or not state[layout.KNOT_COUNT]:
         state[layout.USUAL_LEAD] = max(state[layout.USUAL_LEAD], lead)
-    is_unusual = lead + spacing > _UNUSUAL * (state[layout.USUAL_LEAD] + spacing)
-    if not state[layout.LEADS_VARY] and (len(forecast.previous) or is_unusual):
-        state[layout.LEADS_VARY] = 1.0
-        knots.refresh(state)
+    if len(forecast.previous):
+        _note_variety(state, max(lead, forecast.previous[layout.T_LEAD]))
+    elif lead + spacing > _UNUSUAL * (state[layout.USUAL_LEAD] + spacing):
+        _note_variety(state, lead)
     return bool(labels >= WARM_UP_LABELS and (not state[layout.LEADS_VARY] or lead <= state[layout.REACH]))
+
+
+@compiled
+def _note_variety(state: Floats, lead: float) -> None:
+    """Leads count for a number of labels to come, so that one stray forecast does not change a plain feed for ever."""
+    if not state[layout.LEADS_VARY]:
+        knots.refresh(state)
+    labels = _VARIETY_LABELS + state[shared.DELAY] + min(_VARIETY_LEADS * knots.steps(state, lead), _LONGEST_VARIETY)
+    state[layout.LEADS_VARY] = max(state[layout.LEADS_VARY], labels)
 
 
 @compiled
@@ -52,13 +62,21 @@ def _inherit(state: Floats) -> None:
 
 
 @compiled
-def note_label(state: Floats, ticket: Floats) -> float:
+def note_issue(state: Floats, ticket: Floats) -> float:
     """The ticket's lead, or zero if it cannot be told."""
     lead = ticket[layout.T_LEAD]
     if lead != layout.ISSUED_BY_REVISION_1:
-        state[layout.USUAL_LEAD] = max(state[layout.USUAL_LEAD], lead)
+        if not state[layout.LEADS_VARY]:
+            state[layout.USUAL_LEAD] = max(state[layout.USUAL_LEAD], lead)
         return float(lead)
     if state[layout.INHERITED]:
         return layout.UNKNOWN_LEAD
     distance = (1 + state[shared.LABELS] - ticket[shared.T_LABELS]) * state[shared.SPACING]
     return float(max(distance - state[layout.LABEL_LAG], 1.0))
+
+
+@compiled
+def note_label(state: Floats) -> None:
+    if state[layout.LEADS_VARY]:
+        knots.refresh(state)
+        state[layout.LEADS_VARY] = max(state[layout.LEADS_VARY] - 1, 0.0)

@@ -12,15 +12,15 @@ from eci_stream.calibration.method import Forecast
 CENTRE = Model(layout.CENTRE_MODEL, layout.T_CENTRE_FEATURES, layout.CENTRE_FEATURES, 0.1)
 SCALE = Model(layout.SCALE_MODEL, layout.T_SCALE_FEATURES, layout.SCALE_FEATURES, 0.015)
 _PRIOR_WEIGHTS = (
-    (shared.S_FAST_ERROR, 0.25),
-    (shared.S_SLOW_ERROR, 0.3),
+    (shared.S_FAST_ERROR, 0.2),
+    (shared.S_SLOW_ERROR, 0.45),
     (shared.S_PROFILE, 0.5),
     (shared.S_SAME_HOUR_ERROR, 0.1),
     (shared.S_SIZE, 0.2),
     (shared.S_NOVELTY, 0.1),
     (shared.S_BAND_WIDTH, 0.5),
 )
-_PRIOR_GAIN_WEIGHT = 0.1
+_PRIOR_GAIN_WEIGHT = 0.15
 # In labels that come at once.
 _CENTRE_MEMORY, _SCALE_MEMORY, _GAIN_MEMORY = 20_000.0, 12_500.0, 1000.0
 # Forecasts that wait together err together, so a label is worth half at these delays.

@@ -12,6 +12,7 @@ from eci_stream.calibration.compiler import Floats, compiled
 
 _CHANCE_RUN = 4  # A price may repeat a few times by chance.
 _SHORTEST_SPELL = 30.0
+_SHORTEST_DOUBT = 0.2  # Of a full spell.
 _WIDENING = 0.75
 
 
@@ -25,9 +26,7 @@ def _length(state: Floats) -> float:
 def _doubt(state: Floats) -> float:
     """How stale the current run has left the scale, from 0 to 1. A night of zeros does not."""
     length = min(_length(state), 1.0)
-    if state[shared.EXACT_RUN] <= _CHANCE_RUN or (state[shared.LAST_WAS_ZERO] and length < 1):
-        return 0.0
-    return length
+    return length if length >= (1.0 if state[shared.LAST_WAS_ZERO] else _SHORTEST_DOUBT) else 0.0
 
 
 @compiled
@@ -86,7 +85,13 @@ def is_flat_value(state: Floats, forecast: float) -> bool:
 @compiled
 def widening(state: Floats, time: float) -> float:
     """A factor for intervals issued in a spell, or for the first day after it."""
-    doubt = _doubt(state) if state[shared.EXACT_RUN] else 0.0
+    doubt = _doubt(state)
     if state[layout.WAKING_DOUBT] and 0 < state[layout.WAKING_UNTIL] - time <= max(DAY, state[shared.SPACING]):
         doubt = max(doubt, state[layout.WAKING_DOUBT])
     return 1 + _WIDENING * doubt
+
+
+@compiled
+def is_foregone(state: Floats, time: float, forecast: float, idle: bool) -> bool:
+    """Whether a hit is no evidence that the usual intervals are too wide."""
+    return bool(idle and (forecast == 0 or state[shared.BASE_ERROR] == 0)) or widening(state, time) > 1

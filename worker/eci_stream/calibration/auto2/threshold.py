@@ -15,7 +15,7 @@ _TILT_STEP, _FAR_TILT_STEP = 1.5, 2.0
 OTHER_SIDE = 0.75  # Both sides miss when the scale is too small, so each learns from the other.
 _FAR_OTHER_SIDE = 0.4
 _USUAL_MISS = 0.05
-_URGENT = 0.3  # Of the ceiling.
+_URGENT = 0.4  # Of the ceiling.
 _CAP_RELIEF = 20.0
 
 
