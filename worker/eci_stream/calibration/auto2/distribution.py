@@ -125,6 +125,10 @@ def _stretched(state: Floats, miss: Floats, bounds: Floats, probability: float, 
     elif probability < 0.5 < above:
         above, high = 0.5, median
     score = score_at(state, probability)
+    if below > 0 and above < _THICKEST_TAIL:
+        return max(low, min(_out_to(state, above, high, below, low, score, spread), high))
+    if below > 1 - _THICKEST_TAIL and above < 1:
+        return max(low, min(_out_to(state, below, low, above, high, score, spread), high))
     if below > 0 and above < 1:
         start = score_at(state, below)
         width = score_at(state, above) - start
@@ -135,3 +139,16 @@ def _stretched(state: Floats, miss: Floats, bounds: Floats, probability: float, 
     if abs(start - middle) > 0.5:
         spread = (edge - median) / (start - middle)
     return edge + spread * (score - start)
+
+
+@compiled
+def _out_to(
+    state: Floats, inner_at: float, inner: float, outer_at: float, outer: float, score: float, spread: float
+) -> float:
+    """Between two bounds in one tail. The outer one rests on few misses, so it bends only the end of the way."""
+    start = score_at(state, inner_at)
+    width = score_at(state, outer_at) - start
+    if width == 0:
+        return inner
+    share = (score - start) / width
+    return inner + spread * (score - start) + (outer - inner - spread * width) * (share * share) * (share * share)

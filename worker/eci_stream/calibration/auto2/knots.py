@@ -15,7 +15,7 @@ from eci_stream.calibration.compiler import Floats, compiled
 
 _CLOSEST = 0.04  # Of a position, or a sixth of a lead.
 _BETTER = 1.2  # A knot moves only to a clearly emptier place, or the table would never settle.
-_GROWTH = 0.45  # A little less than a random walk's power of the lead.
+_GROWTH = 0.4  # A little less than a random walk's power of the lead.
 _SMALLEST_RATIO, _LARGEST_RATIO = 0.01, 1e4
 _MEMORY, _MEMORY_PER_STEP = 600.0, 40.0  # In labels.
 # Evidence is counted in independent errors: stretches of labels as long as the lead.
@@ -183,7 +183,7 @@ def visit(state: Floats, place: Between) -> None:
 @compiled
 def refresh(state: Floats) -> None:
     """After a label: age the knots, and draw each ratio towards what the next shorter lead suggests."""
-    state[layout.REACH], expected, shorter = 0.0, 1.0, 0.0
+    expected, shorter = 1.0, 0.0
     for knot in range(KNOTS, _last(state) + 1, KNOT_SIZE):
         lead, evidence = _lead(state, knot), state[knot + layout.EVIDENCE]
         state[knot + layout.WEIGHT] *= 1 - 1 / (_MEMORY + _MEMORY_PER_STEP * steps(state, lead))
@@ -193,4 +193,4 @@ def refresh(state: Floats) -> None:
         expected = state[knot + layout.RATIO] = max(_SMALLEST_RATIO, min(expected, _LARGEST_RATIO))
         shorter = lead
         if evidence >= TRUSTED:
-            state[layout.REACH] = _TOLERANCE * lead
+            state[layout.REACH] = max(state[layout.REACH], _TOLERANCE * lead)

@@ -13,7 +13,7 @@ from eci_stream.calibration.compiler import Floats, compiled
 _CHANCE_RUN = 4  # A price may repeat a few times by chance.
 _SHORTEST_SPELL = 30.0
 _SHORTEST_DOUBT = 0.2  # Of a full spell.
-_WIDENING = 0.75
+_WIDENING = 1.0
 
 
 @compiled
