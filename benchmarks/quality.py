@@ -16,8 +16,10 @@ import pandas as pd
 
 from benchmarks.results import table_row
 from eci_stream import Calibration, InputError, replay
+from eci_stream.calibration.registry import method_named
 
 RATES = (1, 0.5, 0.1, 0.05, 0.01, 0.005, 0.001)
+DECILES = [tenth / 10 for tenth in range(1, 10)]
 _NEEDED = {"time", "forecast", "actual"}
 _TIMES = {"time", "issued_at", "observed_at"}
 
@@ -26,13 +28,10 @@ _TIMES = {"time", "issued_at", "observed_at"}
 class Quality:
     coverage: float
     worst_hour: float  # the coverage in the worst hour of the day, in UTC
+    worst_month: float  # and in the worst 30 days
+    early: list[bool]  # whether each calibrated interval among the first 100 labels covered
+    worst_decile: float  # the largest gap between a decile's probability and the share of actuals up to it
     winkler: float
-    tuned_winkler: float
-    tuned_settings: str
-
-    @property
-    def ratio(self) -> float:
-        return self.winkler / self.tuned_winkler
 
 
 def read_feed(path: Path) -> pd.DataFrame | None:
@@ -71,12 +70,26 @@ def tuned_eci(feed: pd.DataFrame, rows: np.ndarray, level: float) -> tuple[float
 
 def measure(feed: pd.DataFrame, method: str, level: float) -> Quality:
     rows, hours = scored_rows(feed), feed["time"].dt.hour.to_numpy()
-    backtest = replay(feed, Calibration(method, levels=[level]))
+    calibration = Calibration(method, levels=[level])
+    backtest = replay(feed, calibration.override(quantiles=DECILES) if method_named(method).quantiles else calibration)
     score = backtest.score(rows=rows)
     worst_hour = min(backtest.score(rows=rows & (hours == hour)).coverage for hour in set(hours[rows]))
     # A score's means may leave out the intervals with an open side, which must not pass for narrow ones.
     winkler = np.inf if score.unbounded else score.winkler
-    return Quality(score.coverage, worst_hour, winkler, *tuned_eci(feed, rows, level))
+    actual, (lower, upper) = backtest.actual, backtest.bounds()
+    covered = (lower <= actual) & (actual <= upper)
+    days = pd.Series(covered[rows], index=feed["time"][rows]).resample("D").agg(["sum", "count"])
+    months = days.rolling(min(30, len(days))).sum()
+    labelled = np.flatnonzero(~np.isnan(actual))[:100]
+    gaps = [abs(np.mean(actual[rows] <= values[rows]) - share) for share, values in backtest.quantiles.items()]
+    return Quality(
+        coverage=score.coverage,
+        worst_hour=worst_hour,
+        worst_month=(months["sum"] / months["count"]).min(),
+        early=covered[labelled[backtest.calibrated[labelled]]].tolist(),
+        worst_decile=max(gaps, default=np.nan),
+        winkler=winkler,
+    )
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -85,27 +98,32 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--method", default="eci-auto", help="the method to score (default: %(default)s)")
     parser.add_argument("--level", type=float, default=0.9, help="default: %(default)s")
     options = parser.parse_args(arguments)
-    print("| File | Coverage | Worst hour | Winkler ÷ tuned ECI | Tuned ECI |\n|---|---|---|---|---|")
-    found = []
+    print("| File | Coverage | Worst hour | Worst 30 days | Worst decile | Winkler ÷ tuned ECI | Tuned ECI |")
+    print("|---|---|---|---|---|---|---|")
+    found, ratios = [], []
     for path in sorted(options.folder.glob("*.csv")):
         try:
             if (feed := read_feed(path)) is None:
                 print(f"Skipped {path.name}, which lacks time, forecast or actual.", file=sys.stderr)
                 continue
             quality = measure(feed, options.method, options.level)
-            figures = f"{quality.coverage:.1%}", f"{quality.worst_hour:.1%}", f"{quality.ratio:.3f}"
+            tuned, settings = tuned_eci(feed, scored_rows(feed), options.level)
         except ValueError as error:
             parser.error(f"{path}: {error}")
         found.append(quality)
-        print(table_row([path.name, *figures, quality.tuned_settings]), flush=True)
+        ratios.append(quality.winkler / tuned)
+        shares = (quality.coverage, quality.worst_hour, quality.worst_month, quality.worst_decile)
+        print(table_row([path.name, *(f"{share:.1%}" for share in shares), f"{ratios[-1]:.3f}", settings]), flush=True)
     if not found:
         parser.error(f"{options.folder} has no CSV file with the columns time, forecast and actual.")
-    coverages, ratios = [each.coverage for each in found], [each.ratio for each in found]
+    coverages, early = [each.coverage for each in found], [covered for each in found for covered in each.early]
     print(
         f"\nOver {len(found)} files, Winkler ÷ tuned ECI has a geometric mean of {geometric_mean(ratios):.3f}, and is "
         f"{max(ratios):.3f} at worst. Coverage is {min(coverages):.1%} to {max(coverages):.1%}, and "
         f"{min(each.worst_hour for each in found):.1%} in the worst hour."
     )
+    if early:
+        print(f"Calibrated intervals among each file's first 100 labels cover {np.mean(early):.1%}.")
 
 
 if __name__ == "__main__":
