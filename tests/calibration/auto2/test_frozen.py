@@ -14,8 +14,8 @@ from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.method import Forecast, Label, Setup
 from tests.calibration.driving import HOUR, fresh_rows
 
-DIGEST = "cf5dbc0c025b6d0103496c9f56d35bc9aca2c53e64e278fe9a31502372c44a65"
-CARRIED_DIGEST = "2cee20f0c1a20de43bd668a8d0c5d6c674ca7040409f5c692eeb9538e47a8fdc"
+DIGEST = "49ef3b6ad6cc2342637efd953b22a828a8941c1b47d41c86d2374b2e56e490a2"
+CARRIED_DIGEST = "b09489d8e1306950156d0f3a82df8eb210193ccf9a10606cd617e14ed38a39c4"
 CALIBRATION = Calibration(levels=(0.5, 0.8, 0.99), quantiles=(0.001, 0.03, 0.1, 0.33, 0.5, 0.95))
 ROWS, FARTHEST = 2400, 60
 

@@ -25,17 +25,17 @@ def note_forecast(state: Floats, ticket: Floats, forecast: Forecast) -> bool:
     if len(forecast.previous):
         _note_variety(state, max(lead, forecast.previous[layout.T_LEAD]))
     elif lead + spacing > _UNUSUAL * (state[layout.USUAL_LEAD] + spacing):
-        _note_variety(state, lead)
+        _note_variety(state, 0.0)
     return bool(labels >= WARM_UP_LABELS and (not state[layout.LEADS_VARY] or lead <= state[layout.REACH]))
 
 
 @compiled
-def _note_variety(state: Floats, lead: float) -> None:
+def _note_variety(state: Floats, reissued_lead: float) -> None:
     """Leads count for a number of labels to come, so that one stray forecast does not change a plain feed for ever."""
     if not state[layout.LEADS_VARY]:
         knots.refresh(state)
-    labels = _VARIETY_LABELS + state[shared.DELAY] + min(_VARIETY_LEADS * knots.steps(state, lead), _LONGEST_VARIETY)
-    state[layout.LEADS_VARY] = max(state[layout.LEADS_VARY], labels)
+    to_next_issue = min(_VARIETY_LEADS * knots.steps(state, reissued_lead), _LONGEST_VARIETY)
+    state[layout.LEADS_VARY] = max(state[layout.LEADS_VARY], _VARIETY_LABELS + state[shared.DELAY] + to_next_issue)
 
 
 @compiled

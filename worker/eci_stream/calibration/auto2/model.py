@@ -7,7 +7,7 @@ from eci_stream.calibration.auto1.arithmetic import clip, follow
 from eci_stream.calibration.auto2 import layout
 from eci_stream.calibration.compiler import Floats, compiled
 
-_PRIOR_GAIN = 0.75
+_PRIOR_GAIN = 0.5
 # In scales.
 _LARGEST_PROPOSAL = 10.0
 _FULL_WEIGHT = 2.5

@@ -20,7 +20,7 @@ _PRIOR_WEIGHTS = (
     (shared.S_NOVELTY, 0.1),
     (shared.S_BAND_WIDTH, 0.5),
 )
-_PRIOR_GAIN_WEIGHT = 0.15
+_PRIOR_GAIN_WEIGHT = 0.1
 # In labels that come at once.
 _CENTRE_MEMORY, _SCALE_MEMORY, _GAIN_MEMORY = 20_000.0, 12_500.0, 1000.0
 # Forecasts that wait together err together, so a label is worth half at these delays.

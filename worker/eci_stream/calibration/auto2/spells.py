@@ -49,7 +49,7 @@ def note_label(state: Floats, time: float, forecast: float, actual: float) -> No
         state[shared.FAST_ERROR] = max(state[shared.FAST_ERROR], state[layout.FAST_ERROR_BEFORE])
     if state[shared.EXACT_RUN] > _CHANCE_RUN:
         state[layout.FLAT_VALUE] = actual
-    elif doubt > 0:
+    elif doubt > 0 and state[shared.BASE_ERROR] > 0:
         spacing = state[shared.SPACING]
         state[layout.WAKING_UNTIL], state[layout.WAKING_DOUBT] = time + min(run * spacing, max(DAY, spacing)), doubt
         if was_asleep:

@@ -10,7 +10,7 @@ from eci_stream.calibration.auto2 import knots, layout, leads, ledger, limits, s
 from eci_stream.calibration.auto2.ledger import side_at
 from eci_stream.calibration.compiler import Floats, compiled
 
-_STEP, _FAR_STEP, _HOURLY_STEP = 0.025, 0.018, 0.01
+_STEP, _FAR_STEP, _HOURLY_STEP = 0.025, 0.018, 0.02
 _TILT_STEP, _FAR_TILT_STEP = 1.5, 2.0
 OTHER_SIDE = 0.75  # Both sides miss when the scale is too small, so each learns from the other.
 _FAR_OTHER_SIDE = 0.4
