@@ -51,8 +51,9 @@ def measure(feed: pd.DataFrame, calibration: Calibration) -> Quality:
 
 def by_hand(feed: pd.DataFrame, level: float) -> float:
     """The better Winkler score of a horizon for each doubling of the lead, or two. Infinite if neither warms up."""
-    spacing = feed["time"].drop_duplicates().sort_values().diff().median().total_seconds()
-    doublings = np.log2(np.maximum(_leads(feed) / spacing, 1))
+    leads = _leads(feed)
+    # The shortest leads share a horizon, or a rare one would never warm up.
+    doublings = np.log2(np.maximum(leads / max(np.quantile(leads, 0.02), 1), 1))
     calibration = Calibration("eci-auto-1", levels=[level])
     feeds = (feed.assign(horizon=(doublings * count).astype(int)) for count in _HORIZONS_PER_DOUBLING)
     return min(measure(split, calibration).winkler for split in feeds)
