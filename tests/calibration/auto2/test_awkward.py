@@ -45,7 +45,7 @@ def test_intervals_reach_less_far_beyond_a_range_that_the_actuals_keep_to():
 
 
 def assert_mondays_are_covered(days):
-    """A day's errors linger, so an ordinary day falls below 80% one time in six."""
+    """A day's errors linger, so even a wide interval can have one bad day."""
     mondays = days[days.index % 7 == 0]
     assert mondays.mean() > 0.95 and (mondays < 0.8).sum() <= 1
 
