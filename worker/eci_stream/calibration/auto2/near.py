@@ -12,8 +12,8 @@ from eci_stream.calibration.method import Forecast
 CENTRE = Model(layout.CENTRE_MODEL, layout.T_CENTRE_FEATURES, layout.CENTRE_FEATURES, 0.1)
 SCALE = Model(layout.SCALE_MODEL, layout.T_SCALE_FEATURES, layout.SCALE_FEATURES, 0.015)
 _PRIOR_WEIGHTS = (
-    (shared.S_FAST_ERROR, 0.25),
-    (shared.S_SLOW_ERROR, 0.3),
+    (shared.S_FAST_ERROR, 0.2),
+    (shared.S_SLOW_ERROR, 0.45),
     (shared.S_PROFILE, 0.5),
     (shared.S_SAME_HOUR_ERROR, 0.1),
     (shared.S_SIZE, 0.2),
