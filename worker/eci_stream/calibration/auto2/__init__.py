@@ -83,7 +83,7 @@ def _learn_from_issue(state: Floats, ticket: Floats, miss: Floats, label: Label,
     issues, lead = ledger.note_issue(state, ticket, label.superseded), leads.note_issue(state, ticket)
     error = residual - ticket[layout.T_SHIFT] if current else residual
     is_usable = not idle and abs(error) <= regime.WILD * scale.typical_error(state, ticket)
-    is_astray = excursions.is_under_way(state, ticket, residual)
+    is_excursion = excursions.is_under_way(state, ticket, residual)
     ratio = 1.0
     if is_usable:
         state[layout.LARGEST_ERROR] = max(state[layout.LARGEST_ERROR], abs(residual))
@@ -91,17 +91,17 @@ def _learn_from_issue(state: Floats, ticket: Floats, miss: Floats, label: Label,
         place = knots.admit(state, lead)
         ratio = knots.ratio(state, place)
         knots.visit(state, place)
-        if is_usable and not is_astray:
+        if is_usable and not is_excursion:
             far.remember(state, ticket, place, residual, current)
     if label.superseded and ticket[layout.T_LEAD] == layout.ISSUED_BY_REVISION_1:
         return  # Revision 1 did not size these for their lead, and their misses are not ours to make up.
 
     foregone = spells.is_foregone(state, label.time, ticket[shared.T_FORECAST], idle)
     is_stale = ticket[shared.T_SCALE] > 0 and not current
-    weight = 0.0 if (is_astray or is_stale) and not excursions.is_habit(state) else 1 / issues
+    weight = 0.0 if (is_excursion or is_stale) and not excursions.is_habit(state) else 1 / issues
     remote = far.remoteness(ratio) if state[layout.LEADS_VARY] else 0.0
     threshold.track(state, ticket, miss, label.value, foregone, weight, remote)
-    if is_usable and current and not is_astray:
+    if is_usable and current and not is_excursion:
         distribution.train(state, ticket, miss, error, weight)
         if state[layout.LEADS_VARY] and lead == ticket[layout.T_LEAD]:
             far.train(state, ticket, ratio, residual, issues)
