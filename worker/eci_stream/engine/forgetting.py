@@ -25,7 +25,9 @@ _ROW_BYTES: Final = SETTLED_ROW.itemsize
 _pack_row: Final = Struct("<qdq4sH").pack_into
 _pack_time: Final = Struct("<q").pack
 _FINGERPRINT_BYTES: Final = 3
-_fingerprints_in: Final = Struct(f"<q16x{_FINGERPRINT_BYTES}sxH").iter_unpack
+_FINGERPRINT_OF_ROW: Final = np.dtype(
+    {"names": ["start"], "formats": [f"V{_FINGERPRINT_BYTES}"], "offsets": [24], "itemsize": _ROW_BYTES}
+)
 _FINGERPRINT_DAYS: Final = 8
 # A series with few forecasts can afford more days.
 _MOST_FINGERPRINT_DAYS, _FEW_FINGERPRINTS = 32, 1000
@@ -90,16 +92,24 @@ def _trim_by_times(series: Series, policy: Policy) -> int:
     """Returns the size at which to look again."""
     if series.settled_size >= series.trim_at:
         times = _rows(series)["time"].tolist()
-        kept = set(islice(dict.fromkeys(reversed(times)), policy.remembered_times))
-        kept.update(series.held or ())
-        spare = next((row for row, time in enumerate(times) if time in kept), 0)
-        spare = max(spare, len(times) - max(policy.limits.waiting_per_series, 4 * policy.remembered_times))
+        most_rows = max(policy.limits.waiting_per_series, 4 * policy.remembered_times)
+        spare = max(_spare_rows(series, times, policy.remembered_times), len(times) - most_rows)
         if cut := _cut(series, spare * _ROW_BYTES):
-            _keep_fingerprints(series, cut)
-            _forget(series, times[: cut // _ROW_BYTES], policy)
+            oldest = times[: cut // _ROW_BYTES]
+            _keep_fingerprints(series, oldest)
+            _forget(series, oldest, policy)
         rows = max(series.settled_size // _ROW_BYTES, policy.remembered_times)
         series.trim_at = (rows + max(_SPARE_ROWS, rows // 8)) * _ROW_BYTES
     return series.trim_at
+
+
+def _spare_rows(series: Series, times: list[int], remembered: int) -> int:
+    """How many rows come before the first of a time that must stay."""
+    if not series.held and len(set(times)) == len(times):  # a row for each time, as a rule
+        return max(len(times) - remembered, 0)
+    kept = set(islice(dict.fromkeys(reversed(times)), remembered))
+    kept.update(series.held or ())
+    return next((row for row, time in enumerate(times) if time in kept), 0)
 
 
 def _trim_by_rows(series: Series, policy: Policy) -> int:
@@ -133,14 +143,17 @@ def _forget(series: Series, oldest_times: list[int], policy: Policy) -> None:
     series.settled_size = size - cut
 
 
-def _keep_fingerprints(series: Series, cut: int) -> None:
+def _keep_fingerprints(series: Series, oldest_times: list[int]) -> None:
+    """A revision's row has zeros for a digest. Keeping them is cheaper than leaving them out."""
     days = series.fingerprints
-    new: dict[int, list[bytes]] = {}
-    for time, fingerprint, horizon_index in _fingerprints_in(series.settled[:cut]):
-        if horizon_index != REVISION:
-            new.setdefault(time // DAY_MS, []).append(fingerprint)
-    for day, fingerprints in new.items():
-        days[day] = days.get(day, b"") + b"".join(fingerprints)
+    fingerprints = np.frombuffer(series.settled, _FINGERPRINT_OF_ROW, len(oldest_times))["start"]
+    first, last = min(oldest_times) // DAY_MS, max(oldest_times) // DAY_MS
+    if first == last:
+        days[first] = days.get(first, b"") + fingerprints.tobytes()
+    else:
+        day_of_row = np.array(oldest_times) // DAY_MS
+        for day in dict.fromkeys(day_of_row.tolist()):
+            days[day] = days.get(day, b"") + fingerprints[day_of_row == day].tobytes()
     while len(days) > _FINGERPRINT_DAYS and (
         len(days) > _MOST_FINGERPRINT_DAYS or sum(map(len, days.values())) > _FEW_FINGERPRINTS * _FINGERPRINT_BYTES
     ):
