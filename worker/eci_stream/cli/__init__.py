@@ -17,10 +17,14 @@ _COMMANDS: Final = {
     "worker": "Join forecasts with labels, publish intervals and write the audit.",
     "feed": "Publish a file's forecasts and labels.",
     "tail": "Print intervals as they are published.",
+    "get": "Print a series' current intervals.",
     "replay": "Calibrate a file as the worker would, with no broker.",
     "compare": "Compare the methods on a file.",
     "audit": "Report coverage from Postgres.",
     "verify": "Recompute the stored history and check it.",
+    "status": "Show the workers, their lag, and every series that is not ok.",
+    "series": "Show, reset or delete series.",
+    "redrive": "Send rejected events through again.",
     "dashboard": "Serve a web view of the audit.",
 }
 

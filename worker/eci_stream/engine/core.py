@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterable
 
 from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.checks import Refused, check_event
-from eci_stream.engine.events import DROP, FORECAST, LABEL, SWEEP, Event, forecast_event, upkeep_event
+from eci_stream.engine.events import DROP, FORECAST, LABEL, REPAIRS, SWEEP, Event, forecast_event, upkeep_event
 from eci_stream.engine.join import Join
 from eci_stream.engine.journal import Entry
 from eci_stream.engine.learning import move_to
 from eci_stream.engine.output import Output, add_outcomes, describe_intervals
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.pool import CalibratorPool
+from eci_stream.engine.repairs import repair
 from eci_stream.engine.series import Series
 
 
@@ -99,6 +100,8 @@ class Engine:
                     join.sweep(series)
                 elif kind == DROP:
                     join.drop(self.series.pop(series.name))
+                elif kind in REPAIRS:
+                    repair(self.series, event, join)
                 else:
                     series.scattered = True
             except Refused as refusal:

@@ -14,6 +14,9 @@ FORECAST: Final = 1
 SWEEP: Final = 2  # give up on the series' events that have waited too long by the wall clock
 DROP: Final = 3  # forget an idle series
 SCATTER: Final = 4  # the series arrives over several partitions, so its order says nothing about what is missing
+RESET: Final = 5  # an operator's: start the series' calibration afresh
+DELETE: Final = 6  # an operator's: forget the series
+REPAIRS: Final = (RESET, DELETE)
 
 
 class Event(msgspec.Struct, gc=False):

@@ -7,7 +7,7 @@ from typing import Any, Final
 import orjson
 from msgspec.structs import astuple
 
-from eci_stream.engine.events import DROP, FORECAST, LABEL, SCATTER, SWEEP, Event
+from eci_stream.engine.events import DROP, FORECAST, LABEL, REPAIRS, SCATTER, SWEEP, Event
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.stored import check_version, damaged
 
@@ -73,7 +73,7 @@ def decode_entry(value: bytes) -> Entry:
             column = entry[name]
             if type(column) is not list or len(column) != len(entry["at"]) or not set(map(type, column)) <= types:
                 raise ValueError(f'column "{name}" is malformed')
-        if not set(entry["kind"]) <= {LABEL, FORECAST, SWEEP, DROP, SCATTER}:
+        if not set(entry["kind"]) <= {LABEL, FORECAST, SWEEP, DROP, SCATTER, *REPAIRS}:
             raise ValueError("it holds an unknown kind of event")
         if type(entry["sequence"]) is not int or type(entry["now"]) is not int:
             raise ValueError("its sequence or time is malformed")
