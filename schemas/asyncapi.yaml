@@ -51,6 +51,12 @@ channels:
     messages:
       rejected:
         $ref: "#/components/messages/rejected"
+  health:
+    address: eci.health
+    description: Each change of a series' state.
+    messages:
+      health:
+        $ref: "#/components/messages/health"
 
 operations:
   receiveForecasts:
@@ -73,6 +79,10 @@ operations:
     action: send
     channel:
       $ref: "#/channels/rejected"
+  sendHealth:
+    action: send
+    channel:
+      $ref: "#/channels/health"
 
 components:
   messages:
@@ -117,6 +127,11 @@ components:
     rejected:
       payload:
         $ref: ./rejected.schema.json
+    health:
+      payload:
+        $ref: ./health.schema.json
+      bindings:
+        $ref: "#/components/messageBindings/keyedBySeries"
   messageBindings:
     keyedBySeries:
       kafka:

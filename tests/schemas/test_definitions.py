@@ -11,7 +11,7 @@ from eci_stream import IntervalEvent, OutcomeEvent
 from eci_stream.audit import rows, verification
 from eci_stream.audit.quantile_rows import QuantileRows
 from eci_stream.audit.records import parse_outcome, parse_rejection
-from eci_stream.engine.published import Interval, JudgedBounds, LabelOutcome, Outcome, Quantile, Rejected
+from eci_stream.engine.published import HealthChange, Interval, JudgedBounds, LabelOutcome, Outcome, Quantile, Rejected
 
 JSON_TYPES = {str: "string", int: "integer", float: "number", bool: "boolean", NoneType: "null"}
 NOON, LATER = "2026-03-01T12:00:00Z", "2026-03-01T13:00:00Z"
@@ -59,7 +59,8 @@ def shape_of_schema(node, root, path=""):
 
 
 @pytest.mark.parametrize(
-    ("name", "struct"), [("interval", Interval), ("outcome", Outcome | LabelOutcome), ("rejected", Rejected)]
+    ("name", "struct"),
+    [("interval", Interval), ("outcome", Outcome | LabelOutcome), ("rejected", Rejected), ("health", HealthChange)],
 )
 def test_the_schema_and_the_manual_have_every_field(folder, schemas, name, struct):
     shape = shape_of_type(struct)

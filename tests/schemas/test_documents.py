@@ -20,7 +20,7 @@ def references(node):
 
 
 def test_each_schema_is_valid_and_fits_its_examples(schemas, validators):
-    assert schemas.keys() == {"forecast", "label", "interval", "outcome", "rejected"}
+    assert schemas.keys() == {"forecast", "label", "interval", "outcome", "rejected", "health"}
     for name, schema in schemas.items():
         Draft7Validator.check_schema(schema)
         for example in schema["examples"]:
@@ -30,7 +30,7 @@ def test_each_schema_is_valid_and_fits_its_examples(schemas, validators):
 def test_asyncapi_names_the_default_topics_and_every_schema(folder, schemas):
     document = yaml.safe_load((folder / "asyncapi.yaml").read_text())
     addresses = {role: channel["address"] for role, channel in document["channels"].items()}
-    public = ("forecasts", "labels", "intervals", "outcomes", "rejected")
+    public = ("forecasts", "labels", "intervals", "outcomes", "rejected", "health")
     assert addresses == {role: getattr(Settings().topics, role) for role in public}
     inner = {reference for reference in references(document) if reference.startswith("#/")}
     assert all(reduce(dict.get, reference.split("/")[1:], document) for reference in inner)

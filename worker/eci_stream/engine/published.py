@@ -4,7 +4,7 @@ Fields are written in the order given here. A new field needs a default, because
 releases wrote. After adding one, run tests/schemas/test_definitions.py, which names each place that lacks it.
 """
 
-from typing import Annotated, Final, Literal, TypeAlias
+from typing import Annotated, Final, Literal, TypeAlias, get_args
 
 from msgspec import Meta, Struct
 
@@ -17,6 +17,9 @@ Status: TypeAlias = Literal["warming", "calibrated"]
 Side: TypeAlias = Literal["below", "above"]
 LabelKind: TypeAlias = Literal["revision", "late_label"]
 Encoding: TypeAlias = Literal["utf-8", "base64"]
+State: TypeAlias = Literal["ok", "warming", "broken", "silent", "unjoined", "revised", "rejected"]
+
+STATES: Final[tuple[State, ...]] = get_args(State)
 
 
 class Bounds(Struct, gc=False):
@@ -104,3 +107,15 @@ class Rejected(Struct, gc=False):
     original: str | None
     encoding: Encoding
     truncated: bool
+
+
+class HealthChange(Struct, gc=False):
+    """A series has entered a state. `state` is None once it is forgotten, and `previous` is None when it is new."""
+
+    v: Literal[1]
+    id: Id
+    series: str
+    state: State | None
+    previous: State | None
+    since: str
+    detail: str

@@ -26,6 +26,8 @@ _CONFIGS: Final = {
     "outcomes": {"retention.ms": str(30 * 86_400_000)},
     "rejected": {"retention.ms": str(30 * 86_400_000)},
     "journal": {"retention.ms": str(30 * 86_400_000)},
+    # Every change waits as long, and a series' last one stays, since it says what state the series is in.
+    "health": {"cleanup.policy": "compact", "min.compaction.lag.ms": str(30 * 86_400_000)},
 }
 _INPUTS: Final = ("forecasts", "labels")
 _SAFE_REPLICATION: Final = 3
@@ -100,6 +102,12 @@ def _create(admin: KafkaAdminClient, missing: dict[str, str], partitions: int, s
             log.info("Created topic %s with %d partitions and replication %d", name, partitions, replication)
         except errors.TopicAlreadyExistsError:
             continue
+        except (errors.TopicAuthorizationFailedError, errors.ClusterAuthorizationFailedError):
+            wanted = "".join(f", {key}={value}" for key, value in _CONFIGS.get(role, {}).items())
+            raise EciError(
+                f"Topic {name} is missing or hidden from this user, who is not allowed to create it. Have it created "
+                f"with {partitions} partitions{wanted}. Grant the ACLs listed in docs/operations.md."
+            ) from None
         except errors.InvalidReplicationFactorError:
             wanted = f"replication {replication}" if replication else "its default.replication.factor"
             raise KafkaUnavailable(
@@ -140,7 +148,7 @@ def _check_configs(admin: KafkaAdminClient, names: dict[str, str]) -> None:
         policy = configs["cleanup.policy"]
         if role == "changelog" and policy != "compact":
             raise EciError(f"Topic {name} has cleanup.policy={policy}, which deletes state. Set it to compact.")
-        if role != "changelog" and "compact" in policy:
+        if role not in ("changelog", "health") and "compact" in policy:
             raise EciError(f"Topic {name} has cleanup.policy={policy}, which drops unread events. Set it to delete.")
         if role not in _INPUTS and int(configs["max.message.bytes"]) < 1_000_000:
             raise EciError(

@@ -39,6 +39,7 @@ class Topics:
     intervals: str
     outcomes: str
     rejected: str
+    health: str
     rerouted: str
     journal: str
     changelog: str
@@ -71,6 +72,7 @@ class Settings(_Section):
     intervals_topic: _TopicName | None = None
     outcomes_topic: _TopicName | None = None
     rejected_topic: _TopicName | None = None
+    health_topic: _TopicName | None = None
     rerouted_topic: _TopicName | None = None
     journal_topic: _TopicName | None = None
     changelog_topic: _TopicName | None = None
