@@ -1,0 +1,78 @@
+-- How far each partition's outcomes have been set against eci_private.waiting. If that is not where the audit stands,
+-- some were missed, and the partition's rows are taken afresh from the worker's state.
+CREATE TABLE eci_private.tallies (
+    tally integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    app text NOT NULL,
+    partition integer NOT NULL,
+    topic_id text NOT NULL,
+    next_offset bigint,
+    counted_from bigint NOT NULL,  -- earlier outcomes were already in that state
+    UNIQUE (app, partition)
+);
+
+-- One row per interval that has no outcome yet, under the track of its first level. A deleted series can publish an
+-- id again, so each outcome removes one row: the one with the lowest place in the topic.
+CREATE TABLE eci_private.waiting (
+    track integer NOT NULL,
+    tally integer NOT NULL,
+    time timestamptz NOT NULL,
+    issued_at timestamptz NOT NULL,
+    place bigint NOT NULL,
+    id uuid NOT NULL,
+    forecast float8 NOT NULL,
+    calibrated boolean NOT NULL,
+    method text NOT NULL,
+    bounds json NOT NULL,
+    quantiles json,
+    PRIMARY KEY (track, time, id, place)
+) WITH (autovacuum_vacuum_scale_factor = 0.05);
+
+-- Outcomes that were stored before their intervals were read.
+CREATE TABLE eci_private.unmatched (
+    tally integer NOT NULL,
+    place bigint NOT NULL,
+    track integer NOT NULL,
+    time timestamptz NOT NULL,
+    id uuid NOT NULL,
+    published_ms bigint NOT NULL,
+    PRIMARY KEY (tally, place)
+);
+
+CREATE VIEW eci.latest AS
+SELECT series, horizon, time, each.level, each.lower, each.upper, forecast,
+    CASE WHEN calibrated THEN 'calibrated' ELSE 'warming' END AS status,
+    issued_at, quantiles::jsonb, method, replace(id::text, '-', '') AS id, app
+FROM (
+    SELECT DISTINCT ON (series, app, horizon, time) series, app, horizon, w.*
+    FROM eci_private.waiting w JOIN eci_private.tracks USING (track)
+    ORDER BY series, app, horizon, time, issued_at DESC, place DESC
+) newest, json_to_recordset(bounds) AS each (level float8, lower float8, upper float8);
+COMMENT ON VIEW eci.latest IS 'The newest interval for each series, horizon, time and level whose label has not come';
+
+-- Each series' last change of state. Names that differ only in case or spacing share a likeness.
+CREATE TABLE eci_private.health (
+    digest uuid PRIMARY KEY,
+    likeness bigint NOT NULL,
+    since timestamptz NOT NULL,
+    app text NOT NULL,
+    series text NOT NULL,
+    state text NOT NULL,
+    previous text,
+    detail text NOT NULL
+);
+CREATE INDEX health_by_series ON eci_private.health USING hash (series);
+CREATE INDEX health_by_likeness ON eci_private.health (likeness);
+
+-- Twins usually live on different partitions, so no worker can see both.
+CREATE VIEW eci.health AS
+SELECT series, state, since,
+    detail || coalesce(CASE WHEN state IN ('unjoined', 'warming', 'silent') THEN (
+        SELECT ' The series "' || min(twin.series) || '" differs only in case or spacing: send both under one name.'
+        FROM eci_private.health twin WHERE twin.likeness = h.likeness AND twin.digest <> h.digest
+    ) END, '') AS detail,
+    previous, app
+FROM eci_private.health h;
+COMMENT ON VIEW eci.health IS 'The state of each series that the worker has seen, since when, and why';
+
+SET LOCAL lock_timeout = '2s';
+ALTER TABLE eci_private.positions DROP CONSTRAINT positions_stream_check;
