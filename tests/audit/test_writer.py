@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import psycopg
 import pytest
-from kafka import KafkaAdminClient, KafkaProducer, TopicPartition
+from kafka import KafkaAdminClient, TopicPartition
 from pydantic import SecretStr
 
 from eci_stream.audit.migrate import migrate
@@ -16,9 +16,10 @@ from eci_stream.audit.status import AuditStatus
 from eci_stream.audit.writer import AuditWriter
 from eci_stream.engine.events import FORECAST
 from eci_stream.errors import EciError
-from eci_stream.kafka.raw import RawConsumer
+from eci_stream.kafka.membership import Membership
 from eci_stream.kafka.topics import ensure_topics
-from tests.audit.filling import Publisher, hourly_events, outcome, rejection, sql
+from tests.audit.filling import hourly_events, outcome, rejection, sql
+from tests.audit.writing import Upstream, count, writing
 from tests.support.commands import Worker, eci
 from tests.support.topics import send
 from tests.support.waiting import wait_until
@@ -31,67 +32,6 @@ def url(settings):
     ensure_topics(settings)
     migrate(settings.require_database_url())
     return settings.require_database_url()
-
-
-@contextmanager
-def writing(settings, group=None):
-    status, stop = AuditStatus(), threading.Event()
-    if group:
-        settings = type("Apart", (type(settings),), {"audit_group": property(lambda _: group)})(**dict(settings))
-    thread = threading.Thread(target=AuditWriter(settings, status).run, args=(stop,), daemon=True)
-    thread.start()
-    try:
-        yield status
-    finally:
-        stop.set()
-        thread.join(30)
-        assert not thread.is_alive()
-
-
-class Upstream:
-    """Publishes as the worker does, in transactions, with two series on each of two partitions."""
-
-    def __init__(self, settings):
-        self.settings = settings
-        self.publishers = [Publisher(), Publisher()]
-        self.hours = 0
-
-    def publish(self, batches, hours=25, aborts=False):
-        with KafkaProducer(bootstrap_servers=self.settings.brokers, transactional_id=self.settings.app) as producer:
-            producer.init_transactions()
-            for _ in range(batches):
-                records = [
-                    (getattr(self.settings.topics, stream), value, key, partition)
-                    for partition, publisher in enumerate(self.publishers)
-                    for stream, pairs in publisher.publish(
-                        hourly_events([f"a{partition}", f"b{partition}"], hours, self.hours, seed=self.hours)
-                    ).items()
-                    for key, value in pairs
-                ]
-                self.hours += hours
-                for end in [producer.abort_transaction] * aborts + [producer.commit_transaction]:
-                    producer.begin_transaction()
-                    for topic, value, key, partition in records:
-                        producer.send(topic, value=value, key=key, partition=partition)
-                    producer.flush()
-                    end()
-
-    def assert_stored_once(self):
-        url = self.settings.require_database_url()
-        expected = sorted(
-            (o["id"], band["level"], band["lower"], band["upper"], o["actual"], band["covered"])
-            for publisher in self.publishers
-            for o in publisher.outcomes
-            for band in o["intervals"]
-        )
-        wait_until(lambda: count(url) >= len(expected))
-        stored = sql(url, "SELECT id, level, lower, upper, actual, covered FROM eci.outcomes")
-        assert sorted(tuple(row.values()) for row in stored) == expected
-        assert sql(url, "SELECT sum(n + warming) AS n FROM eci.coverage") == [{"n": len(expected)}]
-
-
-def count(url, view="outcomes"):
-    return sql(url, f"SELECT count(*) FROM eci.{view}")[0]["count"]
 
 
 def test_committed_records_are_stored_once_across_a_restart_and_verify(settings, url):
@@ -272,11 +212,11 @@ def test_what_the_real_worker_writes_verifies(settings, url):
 
 
 def test_a_cancellation_that_escapes_the_kafka_client_does_not_end_the_writer(settings, url, monkeypatch):
-    async def leak_once(consumer):
+    async def leak_once(membership, topics):
         monkeypatch.undo()
         raise asyncio.CancelledError
 
-    monkeypatch.setattr(RawConsumer, "start", leak_once)
+    monkeypatch.setattr(Membership, "join", leak_once)
     worker = Upstream(settings)
     worker.publish(1)
     with writing(settings):

@@ -6,10 +6,14 @@ import pytest
 from confluent_kafka.admin import NewTopic
 
 from eci_stream.kafka.topics import ensure_topics
+from tests.audit.filling import outcome, sql
+from tests.audit.writing import count, writing
 from tests.faults.injections import refusal
 from tests.faults.verifier import read
 from tests.stream.running import forecast
+from tests.support.commands import eci
 from tests.support.topics import send
+from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.external
 
@@ -101,3 +105,41 @@ def test_a_log_that_lost_its_end_and_grew_past_the_position(own_servers, deploy)
     for message in (worker.log, refusal(deployment)):
         assert "was truncated to offset 100" in message and "--resume-from state" in message
     process(deployment, range(170), "--resume-from", "state")
+
+
+def test_the_audit_is_not_skipped_into_a_log_that_lost_its_end_and_grew(own_servers):
+    settings = own_servers.new_settings().model_copy(update={"partitions": 1})
+    url, topic = settings.require_database_url(), settings.topics.outcomes
+    (broker,) = own_servers.kafka.nodes
+    ensure_topics(settings)
+    send(settings, topic, [outcome(hour, 0.0) for hour in range(10)])
+    (segment,) = (broker.directory / "data" / f"{topic}-0").glob("*.log")
+    flushed = segment.read_bytes()
+    send(settings, topic, [outcome(hour, 0.0) for hour in range(10, 15)])
+    with writing(settings) as status:
+        wait_until(lambda: status.written == 15)
+    broker.kill()
+    segment.write_bytes(flushed)
+    broker.start()
+    send(settings, topic, [outcome(hour, 0.0) for hour in range(15, 35)])
+    with writing(settings) as status:
+        wait_until(lambda: "cut back to offset 10 after the audit stored it to 15" in (status.waiting_for or ""))
+        eci("audit", "--accept-gaps", settings=settings)
+        wait_until(lambda: count(url) == 35)
+    gaps = sql(url, "SELECT reason, stopped_at_offset, resumed_at_offset FROM eci.gaps")
+    assert gaps == [{"reason": "truncated", "stopped_at_offset": 15, "resumed_at_offset": 10}]
+
+
+def test_a_changelog_that_lost_its_end(own_servers, deploy):
+    deployment, worker = started(deploy, own_servers.new_settings())
+    (broker,) = own_servers.kafka.nodes
+    deployment.terminate(worker)
+    (segment,) = (broker.directory / "data" / f"{deployment.topics.changelog}-0").glob("*.log")
+    flushed = segment.read_bytes()
+    publish(deployment, range(100, 120))
+    deployment.terminate(process(deployment, range(120)))
+    broker.kill()
+    segment.write_bytes(flushed)
+    broker.start()
+    assert "has lost its latest records" in refusal(deployment)
+    process(deployment, range(120), "--resume-from", "offsets")

@@ -9,8 +9,6 @@ import pytest
 from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.record.memory_records import MemoryRecords
 
-from eci_stream.kafka import raw
-
 DRIVER = "faust.transport.drivers.aiokafka"
 # What we call or override. A "=" marks a parameter with a default.
 SIGNATURES = {
@@ -59,7 +57,6 @@ SIGNATURES = {
         "_ensure_consumer()",
         "async call_thread(fun, *args, **kwargs)",
     ],
-    "aiokafka:AIOKafkaConsumer": ["async start()"],
     "aiokafka.client:AIOKafkaClient": [
         "async bootstrap()",
         "set_topics(topics)",
@@ -80,12 +77,6 @@ SIGNATURES = {
         "async fetch_committed_offsets(partitions)",
         "request_rejoin()",
         "check_errors()",
-    ],
-    "aiokafka.consumer.fetcher:FetchResult": [
-        "getall(max_records=)",
-        "has_more()",
-        "check_assignment(tp)",
-        "_update_position()",
     ],
     "aiokafka.producer.message_accumulator:BatchBuilder": [
         "__init__(batch_size, compression_type, *, is_transactional=, key_serializer=, value_serializer=)",
@@ -112,19 +103,16 @@ ATTRIBUTES = {
     f"{DRIVER}:Consumer": "RebalanceListener _thread",
     f"{DRIVER}:ConsumerRebalanceListener": "_thread",
     f"{DRIVER}:AIOKafkaConsumerThread": "_consumer",
-    "aiokafka:AIOKafkaConsumer": "_coordinator _fetcher _client",
+    "aiokafka:AIOKafkaConsumer": "_coordinator _client",
     "aiokafka:AIOKafkaProducer": "_sender _closed client",
     "aiokafka.errors": "kafka_errors",
     "aiokafka.client": "MetadataRequest",
     "aiokafka.conn:AIOKafkaConnection": "prepare encode RESPONSE_TYPE decode",
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
-    "aiokafka.consumer.fetcher:Fetcher": "_records",
-    "aiokafka.consumer.fetcher:FetchResult": "_partition_records _topic_partition",
-    "aiokafka.consumer.fetcher:PartitionRecords": "_records_iterator _aborted_transactions next_fetch_offset",
     "aiokafka.producer.message_accumulator:BatchBuilder": "_builder _relative_offset",
     "aiokafka.producer.sender": "BACKOFF_OVERRIDE sender_task",
 }
-SUBCLASSING_MODULES = ("app", "stream.faust_hooks", "stream.table", "kafka.raw")
+SUBCLASSING_MODULES = ("app", "stream.faust_hooks", "stream.table")
 
 
 def signature(function, name=None):
@@ -172,10 +160,6 @@ def test_each_override_is_listed_and_takes_what_the_original_takes(module):
     assert overrides
     for base, name, method in overrides:
         assert signature(method) in listed.get(base, ()), f"{base.__name__}.{name}"
-
-
-def test_the_stand_in_for_getall_takes_what_getall_takes():
-    assert signature(raw._Unpacker.__call__, "getall") in SIGNATURES["aiokafka.consumer.fetcher:FetchResult"]
 
 
 def test_the_compiled_record_classes_take_their_arguments_in_our_order():

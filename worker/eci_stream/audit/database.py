@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Connection, Engine, create_engine, text
+from sqlalchemy import Connection, Engine, create_engine, event, text
 from sqlalchemy.exc import DBAPIError
 
 from eci_stream.errors import EciError, InputError
@@ -24,20 +24,37 @@ _DEFAULTS = {
     "tcp_user_timeout": "30000",
     "fallback_application_name": "eci",
 }
+# Whatever the server's or the role's defaults. JIT costs more than it saves on queries that take under a second.
+_IN_EACH_TRANSACTION = """
+    SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = postgres;
+    SET LOCAL extra_float_digits = 3; SET LOCAL standard_conforming_strings = on; SET LOCAL jit = off
+"""
 
 
 def open_database(url: str) -> Engine:
-    """A pool of connections. libpq reads the URL, so all its parameters work, those for TLS included."""
+    """A pool of connections. libpq reads the URL, so all its parameters work, those for TLS included.
+
+    Nothing outlives a transaction, not even a prepared statement, because a pooler may lend each another session.
+    """
     parameters = _parse(url)
+    engine = create_engine(
+        "postgresql+psycopg://",
+        creator=lambda: psycopg.connect(**parameters, prepare_threshold=None),
+        hide_parameters=True,
+        isolation_level="READ COMMITTED",  # writers take a lock, and must then see what its last holder committed
+    )
+    event.listen(engine, "begin", _configure)
+    return engine
 
-    def connect() -> psycopg.Connection[Any]:
-        connection = psycopg.connect(**parameters)
-        # JIT costs more than it saves on queries that take under a second.
-        connection.execute("SET TimeZone = 'UTC'; SET DateStyle = ISO; SET extra_float_digits = 3; SET jit = off")
-        connection.commit()
-        return connection
 
-    return create_engine("postgresql+psycopg://", creator=connect, hide_parameters=True)
+def _configure(connection: Connection) -> None:
+    try:
+        driver(connection).execute(_IN_EACH_TRANSACTION)
+    except psycopg.Error as error:
+        if not driver(connection).broken:
+            raise
+        connection.invalidate(error)  # as SQLAlchemy does when one of its own statements finds the connection lost
+        raise DBAPIError(None, None, error, connection_invalidated=True) from None
 
 
 @contextmanager

@@ -13,6 +13,10 @@ _ADVISORY_LOCK = int.from_bytes(b"eci-ddl")
 _ALEMBIC = threading.Lock()  # Alembic keeps its context in module globals
 
 
+class NarrowEncoding(EciError):
+    pass
+
+
 def migrate(database_url: str) -> None:
     """Safe to call from several processes at once. An up-to-date database is only read."""
     with connected(database_url) as connection:
@@ -21,6 +25,7 @@ def migrate(database_url: str) -> None:
 
 def upgrade(connection: Connection) -> None:
     with connection.begin():
+        check_encoding(connection)
         if is_current(connection):
             return
     from alembic import command
@@ -33,6 +38,16 @@ def upgrade(connection: Connection) -> None:
         if not is_current(connection):
             _create_schemas(connection)
             command.upgrade(config, "head")
+
+
+def check_encoding(connection: Connection) -> None:
+    encoding = connection.scalar(text("SHOW server_encoding"))
+    if encoding not in ("UTF8", "SQL_ASCII"):  # the second keeps whatever bytes it is given
+        raise NarrowEncoding(
+            f"The audit database has encoding {encoding}, which cannot hold every series' name. Create one with "
+            "`CREATE DATABASE eci ENCODING 'UTF8' TEMPLATE template0`, bring any history over with pg_dump, and point "
+            "ECI_DATABASE_URL at it."
+        )
 
 
 def is_current(connection: Connection) -> bool:

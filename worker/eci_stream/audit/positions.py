@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, text
 
 from eci_stream.errors import EciError
+from eci_stream.kafka.lineage import Epoch
 
 STREAMS = ("outcomes", "journal", "rejected")
 
@@ -13,6 +14,12 @@ STREAMS = ("outcomes", "journal", "rejected")
 class Source(NamedTuple):
     stream: str
     partition: int
+
+
+class Position(NamedTuple):
+    topic_id: str
+    next_offset: int
+    epoch: Epoch | None = None  # of the record before
 
 
 class Extent(NamedTuple):
@@ -29,13 +36,20 @@ class Gap(NamedTuple):
     extent: Extent
     next_offset: int
     reason: str
+    agreed: int | None = None  # up to where a truncated log holds what was stored, if Kafka can tell
+
+    @property
+    def resume_at(self) -> int:
+        if self.reason != "truncated":
+            return self.extent.first
+        return self.extent.end if self.agreed is None else max(self.agreed, self.extent.first)
 
     def __str__(self) -> str:
-        first, end = self.extent.first, self.extent.end
+        first = self.extent.first
         what = {
             "removed": f"Kafka removed offsets {self.next_offset} to {first - 1} before the audit stored them",
             "recreated": "it is not the topic that the audit has been storing: that one was deleted, or is elsewhere",
-            "truncated": f"it ends at offset {end}, but the audit has already stored it up to {self.next_offset}",
+            "truncated": f"it was cut back to offset {self.resume_at} after the audit stored it to {self.next_offset}",
         }[self.reason]
         return f"Topic {self.extent.topic}, partition {self.source.partition}: {what}."
 
@@ -58,13 +72,13 @@ _END_HISTORY = """
         opened_at = CASE WHEN entries + outcomes > 0 THEN opened_at ELSE now() END
     WHERE (app, partition) = (:app, :partition) AND closed_at IS NULL
 """
-_READ = "SELECT stream, partition, topic_id, next_offset FROM eci_private.positions WHERE app = :app"
+_READ = "SELECT * FROM eci_private.positions WHERE app = :app"
 _ADVANCE = text("""
-    UPDATE eci_private.positions p SET next_offset = m.stop
+    UPDATE eci_private.positions p SET next_offset = m.stop, epoch = m.epoch, epoch_since = m.since
     FROM unnest(
         CAST(:streams AS text[]), CAST(:partitions AS integer[]), CAST(:topic_ids AS text[]),
-        CAST(:starts AS bigint[]), CAST(:stops AS bigint[])
-    ) AS m (stream, partition, topic_id, start, stop)
+        CAST(:starts AS bigint[]), CAST(:stops AS bigint[]), CAST(:epochs AS integer[]), CAST(:since AS bigint[])
+    ) AS m (stream, partition, topic_id, start, stop, epoch, since)
     WHERE (p.app, p.stream, p.partition, p.topic_id, p.next_offset) = (:app, m.stream, m.partition, m.topic_id, m.start)
 """)
 
@@ -73,12 +87,17 @@ class Move(NamedTuple):
     topic_id: str
     start: int
     stop: int
+    epoch: Epoch | None
 
 
-def read(connection: Connection, app: str) -> dict[Source, tuple[str, int]]:
-    """The topic id and next offset of every partition that the audit knows."""
-    rows = connection.execute(text(_READ), {"app": app})
-    return {Source(row.stream, row.partition): (row.topic_id, row.next_offset) for row in rows}
+def read(connection: Connection, app: str) -> dict[Source, Position]:
+    """Of every partition that the audit knows."""
+    return {
+        Source(row.stream, row.partition): Position(
+            row.topic_id, row.next_offset, None if row.epoch is None else Epoch(row.epoch, row.epoch_since)
+        )
+        for row in connection.execute(text(_READ), {"app": app})
+    }
 
 
 def create(connection: Connection, app: str, extents: Mapping[Source, Extent]) -> None:
@@ -88,17 +107,19 @@ def create(connection: Connection, app: str, extents: Mapping[Source, Extent]) -
         connection.execute(_OPEN_HISTORIES, {"app": app})
 
 
-def find_gaps(stored: Mapping[Source, tuple[str, int]], extents: Mapping[Source, Extent]) -> list[Gap]:
-    """Read `stored` before `extents`: another writer may be moving it on."""
+def find_gaps(
+    stored: Mapping[Source, Position], extents: Mapping[Source, Extent], truncations: Mapping[Source, int]
+) -> list[Gap]:
+    """Read `stored` first: another writer may be moving it on. `truncations` has each `Gap.agreed` that is known."""
     gaps = []
     for source, extent in sorted(extents.items()):
-        topic_id, next_offset = stored.get(source, (extent.topic_id, 0))
+        topic_id, next_offset, _ = stored.get(source, Position(extent.topic_id, 0))
         if topic_id != extent.topic_id:
             gaps.append(Gap(source, extent, next_offset, "recreated"))
+        elif next_offset > extent.end or source in truncations:
+            gaps.append(Gap(source, extent, next_offset, "truncated", truncations.get(source)))
         elif next_offset < extent.first:
             gaps.append(Gap(source, extent, next_offset, "removed"))
-        elif next_offset > extent.end:
-            gaps.append(Gap(source, extent, next_offset, "truncated"))
     return gaps
 
 
@@ -113,21 +134,22 @@ def refuse(gaps: Collection[Gap]) -> EciError:
 def advance(connection: Connection, app: str, moves: Mapping[Source, Move]) -> None:
     """Move on from exactly the given offsets, or raise. The rows stay locked until the transaction ends."""
     streams, partitions = map(list, zip(*moves, strict=True))
-    topic_ids, starts, stops = map(list, zip(*moves.values(), strict=True))
+    topic_ids, starts, stops, epochs = map(list, zip(*moves.values(), strict=True))
     values = {"streams": streams, "partitions": partitions, "topic_ids": topic_ids, "starts": starts, "stops": stops}
+    values |= {"epochs": [one and one.number for one in epochs], "since": [one and one.since for one in epochs]}
     if connection.execute(_ADVANCE, {"app": app, **values}).rowcount != len(moves):
         raise Overtaken
 
 
 def accept(connection: Connection, app: str, gap: Gap) -> None:
     """Record the gap and go on after it."""
-    resume = gap.extent.end if gap.reason == "truncated" else gap.extent.first
     values = {"app": app, **gap.source._asdict(), **gap.extent._asdict()}
-    values |= {"reason": gap.reason, "stopped": gap.next_offset, "resume": resume}
+    values |= {"reason": gap.reason, "stopped": gap.next_offset, "resume": gap.resume_at}
     statements = [
         """INSERT INTO eci_private.gaps (app, stream, topic, partition, reason, stopped_at_offset, resumed_at_offset)
         VALUES (:app, :stream, :topic, :partition, :reason, :stopped, :resume)""",
-        """UPDATE eci_private.positions SET topic = :topic, topic_id = :topic_id, next_offset = :resume
+        """UPDATE eci_private.positions SET topic = :topic, topic_id = :topic_id, next_offset = :resume,
+            epoch = NULL, epoch_since = NULL
         WHERE (app, stream, partition) = (:app, :stream, :partition)""",
     ]
     if gap.source.stream != "rejected":

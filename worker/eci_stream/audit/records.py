@@ -8,7 +8,7 @@ import msgspec
 
 from eci_stream.engine.published import VERSION, Encoding, LabelKind, LabelOutcome, Outcome, Rejected
 from eci_stream.instants import datetime_of
-from eci_stream.kafka.raw import Record
+from eci_stream.kafka.records import Record
 
 Instant = Annotated[datetime, msgspec.Meta(tz=True)]
 UNREADABLE = (ValueError, TypeError, RecursionError)

@@ -26,7 +26,8 @@ from eci_stream.audit.records import (
 from eci_stream.audit.tracks import Tracks, series_key
 from eci_stream.engine.published import Outcome
 from eci_stream.errors import EciError
-from eci_stream.kafka.raw import Record
+from eci_stream.kafka.lineage import Lineage
+from eci_stream.kafka.records import Record
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -67,6 +68,7 @@ class Slice:
     start: int
     stop: int
     records: list[Record] = field(default_factory=list)
+    lineage: Lineage = field(default_factory=Lineage)
 
 
 @dataclass
@@ -120,7 +122,7 @@ class _Transaction:
         use_indexes(self._connection)
         release_locks_if_frozen(self._connection, copies=True)
         self._lock({part.source.partition for part in batch})
-        moves = {part.source: Move(part.topic_id, part.start, part.stop) for part in batch}
+        moves = {p.source: Move(p.topic_id, p.start, p.stop, p.lineage.epoch_before(p.stop)) for p in batch}
         positions.advance(self._connection, self._app, moves)
         outcomes, journal, rejected = (
             [part for part in batch if part.records and part.source.stream == stream] for stream in positions.STREAMS

@@ -1,4 +1,4 @@
-"""Reading and writing records without aiokafka's per-record Python, which costs more than the whole join.
+"""Writing records without aiokafka's per-record Python, which costs more than the whole join.
 
 This uses private parts of aiokafka. tests/stream/test_private_hooks.py fails when one moves.
 """
@@ -9,77 +9,14 @@ from functools import partial
 from typing import Any, Final
 
 import msgspec
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, client
-from aiokafka.consumer.fetcher import FetchResult
+from aiokafka import AIOKafkaProducer, client
 from aiokafka.producer import sender
 from aiokafka.producer.message_accumulator import BatchBuilder
-from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
 
-from eci_stream.kafka.batches import Unpacking
-from eci_stream.kafka.records import Record as Record
-
 _BATCH_BYTES: Final = 400_000  # within Kafka's default max.message.bytes
-_CONSUMED_BYTES: Final = 8 << 20  # from one partition at a time
 _NO_HEADERS: Final[list[Any]] = []
 _encode_into: Final = msgspec.json.Encoder().encode_into
-
-
-class RawConsumer(AIOKafkaConsumer):  # type: ignore[misc]
-    """A `read_committed` consumer whose `getmany` returns `Record`s, a few megabytes for each partition."""
-
-    def __init__(self, *topics: str, **options: Any) -> None:
-        super().__init__(*topics, **(options | {"isolation_level": "read_committed"}))
-        forbid_topic_creation()
-        fetches = self._fetches = _Fetches()
-        send = self._client.send
-
-        async def keeping_bytes(node: int, request: Any, **options: Any) -> Any:
-            response = await send(node, request, **options)
-            if isinstance(request, FetchRequest):
-                fetches.arrived = {(topic, one[0]): one[-1] for topic, answers in response.topics for one in answers}
-            return response
-
-        self._client.send = keeping_bytes
-
-    async def start(self) -> None:
-        await super().start()
-        self._fetcher._records = self._fetches
-
-
-class _Fetches(dict[Any, Any]):
-    """The fetcher's buffer. It turns each result into ours as it arrives, so no other consumer is affected."""
-
-    arrived: dict[tuple[str, int], bytes]  # the batches of the response that the fetcher is handling
-
-    def __setitem__(self, partition: Any, result: Any) -> None:
-        if type(result) is FetchResult:
-            result.getall = _Unpacker(result, self.arrived.pop(partition))
-        super().__setitem__(partition, result)
-
-
-class _Unpacker:
-    """Stands in for `FetchResult.getall`."""
-
-    def __init__(self, result: Any, data: bytes) -> None:
-        self._result = result
-        fetched = result._partition_records
-        fetched._records_iterator = None  # its reference cycle would keep the bytes until a collection
-        self._unpacking = Unpacking(data, fetched._aborted_transactions, fetched.next_fetch_offset)
-
-    def __call__(self, max_records: int | None = None) -> list[Record]:
-        result, unpacking = self._result, self._unpacking
-        if not result.has_more() or not result.check_assignment(result._topic_partition):
-            return []
-        records: list[Record] = []
-        while not records and not unpacking.is_done:
-            records = unpacking.take(_CONSUMED_BYTES)
-        result._partition_records.next_fetch_offset = unpacking.offset
-        result._update_position()
-        if unpacking.is_done:
-            result._partition_records = None
-            del result.getall
-        return records
 
 
 class Outbox:
