@@ -12,7 +12,7 @@ the entries. Keys:
 """
 
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from struct import Struct
 from struct import error as StructError
 from typing import Final, TypeAlias
@@ -82,16 +82,23 @@ class Checkpoint:
         writes.append((_HEAD_KEY, orjson.dumps(head)))
         return entries, writes
 
-    def restore(self, log: dict[bytes, bytes]) -> Iterator[None]:
-        """Fill an empty engine from the log's latest values, which it uses up. It yields after each piece of work."""
+    @property
+    def logged_policy(self) -> Policy | None:
+        return self._logged_policy
+
+    def restore(self, log: dict[bytes, bytes], only: Callable[[str], bool] | None = None) -> Iterator[None]:
+        """Fill an empty engine from the log's latest values, which it uses up. It yields after each piece of work.
+
+        With `only`, the engine gets just those series, to be looked at and not continued.
+        """
         wanted = self.engine.policy
         try:
-            yield from self._restore(log)
+            yield from self._restore(log, only)
         except (ValueError, KeyError, TypeError, AttributeError, StructError) as error:
             raise damaged(_WHAT, f"it lacks the key {error}" if isinstance(error, KeyError) else error) from error
         self._logged_policy, self.engine.policy = self.engine.policy, wanted
 
-    def _restore(self, log: dict[bytes, bytes]) -> Iterator[None]:
+    def _restore(self, log: dict[bytes, bytes], only: Callable[[str], bool] | None) -> Iterator[None]:
         head = orjson.loads(log[_HEAD_KEY])
         check_version(_WHAT, head.get("v"), VERSION)
         self._oldest, self.sequence = head["oldest"], head["sequence"]
@@ -100,14 +107,16 @@ class Checkpoint:
         self.engine.policy = Policy.from_dict(orjson.loads(log[b"policy/%d" % in_force]))
 
         taken_at: dict[str, int] = {}
-        for name in [key[9:].decode() for key in log if key.startswith(b"series/0/")]:
+        names = [key[9:].decode() for key in log if key.startswith(b"series/0/")]
+        for name in filter(only, names):
             taken_at[name] = self._load(name, log)
             yield
-        if len(taken_at) != head["snapshots"]:
-            raise ValueError(f"it holds {len(taken_at)} of its {head['snapshots']} snapshots")
+        if len(names) != head["snapshots"]:
+            raise ValueError(f"it holds {len(names)} of its {head['snapshots']} snapshots")
         for sequence in range(self._oldest, self.sequence + 1):
             entry = decode_entry(log.pop(b"journal/%d" % sequence))
             missed = [event for event in entry.events if taken_at.get(event.series, 0) < sequence]
+            missed = missed if only is None else [event for event in missed if only(event.series)]
             self.engine.catch_up(missed, entry.now, entry.policy)
             self._mark_stale(missed, sequence)
             yield
@@ -137,6 +146,11 @@ class Checkpoint:
         load_series(self.engine, b"".join(parts))
         self._parts[name] = count
         return int(sequence)
+
+
+def series_in(key: bytes) -> str | None:
+    """The series whose snapshot has this key, if it is a snapshot's."""
+    return key.split(b"/", 2)[2].decode() if key.startswith(b"series/") else None
 
 
 def _part_key(name: str, part: int) -> bytes:

@@ -114,7 +114,8 @@ class Engine:
         """Create the event's series, or bring it under the current policy."""
         name = event.series
         series = self.series.get(name)
-        if series is None and most_series is not None and len(self.series) >= most_series:
+        is_full = most_series is not None and len(self.series) >= most_series
+        if series is None and is_full and event.kind not in REPAIRS:
             join.output.unjournaled.append(event)
             raise Refused(
                 "too_many_series",

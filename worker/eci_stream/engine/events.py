@@ -16,7 +16,8 @@ DROP: Final = 3  # forget an idle series
 SCATTER: Final = 4  # the series arrives over several partitions, so its order says nothing about what is missing
 RESET: Final = 5  # an operator's: start the series' calibration afresh
 DELETE: Final = 6  # an operator's: forget the series
-REPAIRS: Final = (RESET, DELETE)
+ERASE: Final = 7  # an operator's, after a DELETE: the audit erases the series' history up to here
+REPAIRS: Final = (RESET, DELETE, ERASE)
 
 
 class Event(msgspec.Struct, gc=False):

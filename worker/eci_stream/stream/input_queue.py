@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections import deque
+from collections.abc import Sequence
 from itertools import repeat
 from operator import attrgetter, countOf, itemgetter
 from typing import Any, Final
@@ -10,7 +11,7 @@ from aiokafka import TopicPartition
 
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.decode import Decoder, too_large
-from eci_stream.engine.events import Event
+from eci_stream.engine.events import REPAIRS, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.kafka.fetch import Cursor
 from eci_stream.kafka.records import Oversized, Record, Unreadable
@@ -22,6 +23,7 @@ from eci_stream.stream.origins import (
     decode_reroute,
     describe_source,
     encode_rejection,
+    original_of,
     position_of,
 )
 from eci_stream.stream.progress import Start
@@ -46,18 +48,29 @@ class InputQueue:
     """
 
     def __init__(
-        self, partition: TopicPartition, start: Start, decoder: Decoder | None, limits: Limits, share: int
+        self,
+        partition: TopicPartition,
+        start: Start,
+        decoder: Decoder | None,
+        limits: Limits,
+        share: int,
+        decoders_by_kind: Sequence[Decoder] = (),
     ) -> None:
-        """`decoder` is None for rerouted events. `share` is the most events that one batch takes from here."""
+        """`share` is the most events that one batch takes from here.
+
+        The rerouted topic has no `decoder`, but needs `decoders_by_kind` for the events that are redriven.
+        """
         self.position, lineage = start
         self.cursor = Cursor(partition, self.position[0], lineage)
         if decoder is not None:
             self.cursor.longest_value = max(limits.record_bytes, LONGEST_ORIGINAL)
         self.events: list[Event] = []
+        self.orders = 0  # how many of them are an operator's
         self.unkeyed = 0  # since it was last counted
         self.has_unkeyed = False
         self._rejections: list[tuple[Position, str, bytes]] = []
         self._decoder = decoder
+        self._decoders_by_kind = decoders_by_kind
         self._limits = limits
         self.share = share
         self._sizes: deque[tuple[int, int]] = deque()  # (last offset, bytes) of each run of decoded records
@@ -102,6 +115,8 @@ class InputQueue:
 
     def take(self, count: int) -> list[tuple[str, bytes]]:
         """Move past `count` events. Returns the (reason, record) of each rejection that is now behind."""
+        if self.orders:
+            self.orders -= sum(event.origin.after is not None for event in self.events[:count])
         del self.events[:count]
         self._confirmed -= count
         if self.events:
@@ -135,10 +150,18 @@ class InputQueue:
 
     def _decode_rerouted(self, records: list[Record]) -> None:
         for record in records:
+            origin: Origin = record
             try:
-                self.events.append(decode_reroute(record, self._limits))
+                event = decode_reroute(record, self._limits)
+                is_order = event.origin.after is not None
+                if is_order and event.kind not in REPAIRS:
+                    origin, decoder = event.origin, self._decoders_by_kind[event.kind]
+                    raw, timestamp = original_of(event.origin.source)
+                    event = decoder.event(decoder.parse(raw), timestamp, origin)
+                self.events.append(event)
+                self.orders += is_order
             except Refused as refusal:
-                self._reject(record, refusal)
+                self._reject(origin, refusal)
 
     def _decode_run(self, decoder: Decoder, records: list[Record], raws: list[bytes | None]) -> None:
         if unkeyed := countOf(map(_key_of, records), None):

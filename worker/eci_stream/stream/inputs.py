@@ -10,6 +10,7 @@ from eci_stream.kafka.lineage import Lineage
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch
 from eci_stream.stream.input_queue import InputQueue
+from eci_stream.stream.orders import merge_up_to_order
 from eci_stream.stream.origins import Position
 from eci_stream.stream.progress import SOURCES, Start
 
@@ -19,12 +20,15 @@ class PartitionInput:
 
     def __init__(self, settings: Settings, number: int, limits: Limits, starts: dict[str, Start]) -> None:
         self.number = number
+        self.outcomes_end = 0  # the offset after the partition's last outcome, which a repair notes for the audit
         topics, zone = settings.topics, settings.zone()
-        decoders = (Decoder(LABEL, limits, zone), Decoder(FORECAST, limits, zone), None)
+        decoders = (Decoder(LABEL, limits, zone), Decoder(FORECAST, limits, zone))
         share = _share_of(settings.batch_events)
         self.queues = [
-            InputQueue(TopicPartition(getattr(topics, source), number), starts[source], decoder, limits, share)
-            for source, decoder in zip(SOURCES, decoders, strict=True)
+            InputQueue(
+                TopicPartition(getattr(topics, source), number), starts[source], decoder, limits, share, decoders
+            )
+            for source, decoder in zip(SOURCES, (*decoders, None), strict=True)
         ]
 
     @property
@@ -44,7 +48,10 @@ class PartitionInput:
         usable = [count for queue in self.queues if (count := queue.usable()) is not None]
         if len(usable) < len(self.queues) or not any(usable):
             return Batch(self.number, [], [0] * len(self.queues))
-        return Batch(self.number, *merge([queue.events for queue in self.queues], usable))
+        events = [queue.events for queue in self.queues]
+        if self.queues[-1].orders:
+            return Batch(self.number, *merge_up_to_order(events, usable, self.outcomes_end))
+        return Batch(self.number, *merge(events, usable))
 
 
 def _share_of(batch_events: int) -> int:

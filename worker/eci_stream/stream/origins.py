@@ -10,16 +10,20 @@ from aiokafka import TopicPartition
 from msgspec.structs import asdict, astuple
 
 from eci_stream.engine import published
-from eci_stream.engine.checks import Refused, check_event
-from eci_stream.engine.events import FORECAST, LABEL, Event
+from eci_stream.engine.checks import Refused, check_event, check_name
+from eci_stream.engine.events import FORECAST, LABEL, REPAIRS, Event
 from eci_stream.engine.policy import Limits
+from eci_stream.engine.repairs import note_of
 from eci_stream.engine.stored import check_version
-from eci_stream.engine.times import EARLIEST, LATEST, format_time
+from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
 from eci_stream.kafka.records import Record
 
 VERSION: Final = 1  # of a rerouted event
+ORDER_VERSION: Final = 2  # as 1, with `after`, and it may be a repair: see orders.py
 # JSON escapes can make this six times as long, and the result must still fit one record.
 LONGEST_ORIGINAL: Final = 128 * 1024
+
+Fence: TypeAlias = tuple[int, int]  # an offset in one partition's labels, and one in its forecasts
 
 
 class Element(NamedTuple):
@@ -31,10 +35,11 @@ class Element(NamedTuple):
 
 
 class Rerouted(NamedTuple):
-    """An event that another partition passed on."""
+    """An event that another partition passed on, or an operator's order."""
 
     record: Record
-    source: dict[str, Any]
+    source: dict[str, Any]  # empty for a repair
+    after: Fence | None = None  # only an order has one
 
 
 Origin: TypeAlias = Record | Element | Rerouted
@@ -49,7 +54,9 @@ def position_of(origin: Origin) -> Position:
 
 def is_misplaced(origin: Origin) -> bool:
     """Whether other events of its series may be on other partitions."""
-    return isinstance(origin, Rerouted) or (origin.record if isinstance(origin, Element) else origin).key is None
+    if isinstance(origin, Rerouted):
+        return origin.after is None
+    return (origin.record if isinstance(origin, Element) else origin).key is None
 
 
 def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]:
@@ -79,6 +86,14 @@ def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]
     }
 
 
+def original_of(source: dict[str, Any]) -> tuple[bytes | None, int]:
+    """The bytes and the record timestamp that `describe_source` was given."""
+    original, timestamp = source["original"], parse_time(source["timestamp"])
+    if original is None:
+        return None, timestamp
+    return base64.b64decode(original) if source["encoding"] == "base64" else original.encode(), timestamp
+
+
 def _spell(body: Any) -> bytes:
     try:
         return json.dumps(body, separators=(",", ":")).encode()  # orjson would turn NaN into null
@@ -95,19 +110,39 @@ def encode_reroute(event: Event, source: dict[str, Any]) -> bytes:
 
 
 def decode_reroute(record: Record, limits: Limits) -> Event:
+    """A redriven event comes unchecked, as its sender read it."""
     try:
         body = orjson.loads(record.value or b"")
         at, kind, series, time, value, horizon, lower, upper, dated = body["event"]
-        check_version("rerouted event", int(body["v"]), VERSION)
-        if kind not in (LABEL, FORECAST) or type(series) is not str or type(horizon) not in (str, int, type(None)):
+        check_version("rerouted event", int(body["v"]), ORDER_VERSION)
+        after = _fence(*body["after"]) if body["v"] == ORDER_VERSION else None
+        kinds = (LABEL, FORECAST, *(REPAIRS if after else ()))
+        if kind not in kinds or type(series) is not str or type(horizon) not in (str, int, type(None)):
             raise TypeError
         lower, upper = (nan, nan) if lower is None else (float(lower), float(upper))
-        origin = Rerouted(record, dict(body["source"]))
-        published.Rejected(published.VERSION, "", "", **origin.source)  # or a later rejection of this event would fail
+        origin = Rerouted(record, {} if kind in REPAIRS else dict(body["source"]), after)
         event = Event(int(at), int(kind), series, int(time), float(value), horizon, lower, upper, bool(dated), origin)
-    except (ValueError, KeyError, TypeError):
+        if kind in REPAIRS:
+            _check_repair(event)
+        else:
+            published.Rejected(published.VERSION, "", "", **origin.source)  # or its later rejection would fail
+            if after:
+                original_of(origin.source)
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise Refused(
             "malformed_json", "The record is on a topic that only the worker writes; send it to an input topic."
         ) from None
-    check_event(event, limits)
+    if after is None:
+        check_event(event, limits)
     return event
+
+
+def _fence(labels: int, forecasts: int) -> Fence:
+    return int(labels), int(forecasts)
+
+
+def _check_repair(event: Event) -> None:
+    """The audit must be able to store it. Its series may be from before limits.name_length was lowered."""
+    any_length = Limits(name_length=LONGEST_ORIGINAL)
+    check_event(event, any_length)
+    check_name("by", note_of(event).by, any_length)

@@ -72,6 +72,7 @@ class Recovery:
                 f"Cannot restore partition {number} of {changelog.topic}. {error} To start afresh instead, {_NEW_APP}."
             ) from error
         state.changelog_end = barrier
+        _, state.input.outcomes_end = await self.fetcher.extent(TopicPartition(self.settings.topics.outcomes, number))
         if not agreed:
             writes = Writes(number, now_ms())
             state.add_progress(writes)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, MutableMapping
 from typing import Any, Final, NoReturn
 
 import faust
+from aiokafka import TopicPartition
 from faust.stores import STORES
 from faust.stores.base import Store
 from faust.types import TP, EventT
@@ -66,6 +67,8 @@ class ChangelogStore(Store[str, Series]):
         try:
             ends = await self._transactions[state.number].commit(writes.records, writes.offsets)
             state.changelog_end = ends[state.changelog]
+            outcomes = TopicPartition(self.recovery.settings.topics.outcomes, state.number)
+            state.input.outcomes_end = ends.get(outcomes, state.input.outcomes_end)
         except BaseException:
             self.discard([state.number])
             raise
