@@ -6,6 +6,7 @@ from sqlalchemy import Connection, Engine, text
 
 from eci_stream.audit import totals
 from eci_stream.audit.database import release_locks_if_frozen
+from eci_stream.audit.digests import keep_digests
 from eci_stream.audit.replaying import History, JournalReplay, UnknownStart, move_base, read_histories
 
 _EVENTS_PER_STEP = 200_000
@@ -24,10 +25,17 @@ _DELETE_REJECTED = text("""
         LIMIT :most FOR UPDATE SKIP LOCKED
     ))
 """)
+_NOTE_RETENTION = text("""
+    INSERT INTO eci_private.retention VALUES (:app, :days, now())
+    ON CONFLICT (app) DO UPDATE SET days = excluded.days, applied_at = excluded.applied_at
+""")
 
 
 def prune_step(database: Engine, app: str, partition: int, keep: timedelta) -> bool:
     """Remove some of what is older than `keep`, in one transaction. True if there may be more."""
+    with database.begin() as connection:
+        release_locks_if_frozen(connection)
+        connection.execute(_NOTE_RETENTION, {"app": app, "days": keep / timedelta(days=1)})
     with database.begin() as connection:
         lock = text("SELECT pg_try_advisory_xact_lock(hashtext(:app), :partition)")
         if not connection.scalar(lock, {"app": app, "partition": partition}):
@@ -44,7 +52,7 @@ def _prune(connection: Connection, history: History, keep: timedelta) -> bool:
     values = {"history": history.id, "keep": keep, "most": _ENTRIES_PER_STEP}
     if connection.scalar(_EXPIRED, values):
         _delete(connection, history, history.entries, history.outcomes)
-        for table in ("base_series", "bases", "histories"):
+        for table in ("chain", "base_seals", "base_series", "bases", "histories"):
             connection.execute(text(f"DELETE FROM eci_private.{table} WHERE history = :history"), values)
         return True
     last = connection.execute(_LAST_OLD_ENTRY, values).first()
@@ -75,11 +83,13 @@ def _fold(connection: Connection, history: History, through: int) -> JournalRepl
 
 
 def _delete(connection: Connection, history: History, entries: int, outcomes: int) -> None:
+    keep_digests(connection, history, outcomes)
     release_locks_if_frozen(connection)
     values = {"app": history.app, "partition": history.partition, "history": history.id}
     values |= {"entries": entries, "outcomes": outcomes}
     for statement in (
         "DELETE FROM eci_private.journal WHERE history = :history AND number <= :entries",
+        "DELETE FROM eci_private.chain WHERE history = :history AND number < :entries",
         "DELETE FROM eci_private.revisions WHERE history = :history AND number <= :outcomes",
         "DELETE FROM eci_private.quantiles WHERE history = :history AND number <= :outcomes",
         # The writer adds to the same sums under this lock.
