@@ -152,7 +152,8 @@ class _Comparing:
 
     def _check_rows(self, sealed: HistorySeal, history: History) -> Iterator[Problem]:
         digests = digest_rows(self._connection, history, sealed.outcomes)
-        changed, gone = [], []
+        changed: list[str] = []
+        gone: list[str] = []
         for name, (last, value) in sealed.series.items():
             digest = digests.get(name)
             if digest is None and last <= history.removed_outcomes:

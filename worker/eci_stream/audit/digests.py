@@ -9,28 +9,36 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, text
 
+from eci_stream.audit.database import has_relation
 from eci_stream.audit.replaying import History
 from eci_stream.audit.tracks import series_key
 
 # Reports hold digests of exactly these bytes, so no column is ever added or moved.
-_ROWS = text("""
+_ROWS = """
     SELECT series, number, packed, digest FROM (
         SELECT series, series_key, number, level, record_send(ROW(
             number, series, horizon, level, id, time, issued_at, observed_at, forecast, lower, upper, actual,
             calibrated, issued_after_label, superseded, method, ps, quantiles
         )) AS packed
-        FROM eci_private.outcomes JOIN eci_private.tracks USING (track)
-            LEFT JOIN eci_private.quantiles USING (history, number, track, time)
-            LEFT JOIN eci_private.probabilities USING (probabilities_key)
+        FROM eci_private.outcomes JOIN eci_private.tracks USING (track) {quantiles}
         WHERE history = :history AND number <= :through
         UNION ALL
         SELECT series, series_key, number, NULL, record_send(ROW(
             number, series, time, observed_at, actual, late, duplicate
         ))
         FROM eci_private.revisions WHERE history = :history AND number <= :through
-    ) rows LEFT JOIN (SELECT * FROM eci_private.base_seals WHERE history = :history) base USING (series_key)
+    ) rows LEFT JOIN ({removed}) base USING (series_key)
     ORDER BY number, level
-""").execution_options(yield_per=10_000)
+"""
+_QUANTILES = """
+    LEFT JOIN eci_private.quantiles USING (history, number, track, time)
+    LEFT JOIN eci_private.probabilities USING (probabilities_key)
+"""
+_UPGRADED = _ROWS.format(quantiles=_QUANTILES, removed="SELECT * FROM eci_private.base_seals WHERE history = :history")
+_BEFORE_THE_UPGRADE = _ROWS.format(
+    quantiles="CROSS JOIN (SELECT NULL::float8[] AS ps, NULL::float8[] AS quantiles) none",
+    removed="SELECT NULL::bigint AS series_key, NULL::bytea AS digest",
+)
 _SAVE = text("""
     INSERT INTO eci_private.base_seals
     SELECT series_key, :history, digest
@@ -48,7 +56,10 @@ class Digest(NamedTuple):
 def digest_rows(connection: Connection, history: History, through: int) -> dict[str, Digest]:
     """For each series that has a row up to that outcome. It goes on from the digest of the rows that were removed."""
     digests: dict[str, tuple[int, bytes]] = {}
-    with connection.execute(_ROWS, {"history": history.id, "through": through}) as rows:
+    query = text(_UPGRADED if has_relation(connection, "eci_private", "base_seals") else _BEFORE_THE_UPGRADE)
+    with connection.execute(
+        query.execution_options(yield_per=10_000), {"history": history.id, "through": through}
+    ) as rows:
         for series, number, packed, removed in rows:
             before = digests[series][1] if series in digests else removed or bytes(32)
             digests[series] = number, sha256(before + packed).digest()

@@ -111,7 +111,8 @@ def read_seal(path: Path) -> Seal:
 
 def applied_retention(connection: Connection, app: str) -> float | None:
     """In days."""
-    days: float | None = connection.scalar(_RETENTION, {"app": app})
+    is_noted = has_relation(connection, "eci_private", "retention")
+    days: float | None = connection.scalar(_RETENTION, {"app": app}) if is_noted else None
     return days
 
 
