@@ -4,11 +4,13 @@ import dataclasses
 from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Final, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
 from eci_stream.calibration.spec import MAX_MAGNITUDE, Calibration
 from eci_stream.engine.policy import Limits, Policy
+from eci_stream.engine.published import State
 from eci_stream.engine.times import DAY_MS
 from eci_stream.errors import InputError
 from eci_stream.zones import zone_named
@@ -17,6 +19,15 @@ CALIBRATION_KEYS: Final = tuple(field.name for field in dataclasses.fields(Calib
 
 _TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,200}$")]
 _Days = Annotated[float, Field(gt=0, le=100_000)]
+
+
+def _is_http_url(text: str) -> bool:
+    try:
+        url = urlsplit(text)
+        has_address = bool(url.hostname) and url.port != 0
+    except ValueError:
+        return False
+    return url.scheme in ("http", "https") and has_address and text.isprintable() and " " not in text
 
 
 class _Section(BaseModel):
@@ -95,6 +106,8 @@ class Settings(_Section):
     metrics_port: int | None = Field(None, ge=1, le=65_535)
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    webhook_url: SecretStr | None = None
+    webhook_states: Annotated[tuple[State, ...], Field(min_length=1)] | None = None
 
     label_wait_days: _Days | None = None
     idle_expiry_days: _Days | None = None
@@ -125,7 +138,7 @@ class Settings(_Section):
     lead_horizons: bool | None = None
     series: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=2000)  # glob -> calibration settings
 
-    @field_validator("levels", "quantiles", mode="before")
+    @field_validator("levels", "quantiles", "webhook_states", mode="before")
     @classmethod
     def _one_or_many(cls, given: Any) -> Any:
         if isinstance(given, str):
@@ -136,6 +149,13 @@ class Settings(_Section):
     @classmethod
     def _joined(cls, given: Any) -> Any:
         return ",".join(map(str, given)) if isinstance(given, list) else given
+
+    @field_validator("webhook_url")
+    @classmethod
+    def _can_be_posted_to(cls, given: SecretStr | None) -> SecretStr | None:
+        if given is not None and not _is_http_url(given.get_secret_value()):
+            raise InputError("webhook_url must be like https://host/path, with any space or special character escaped.")
+        return given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -172,6 +192,10 @@ class Settings(_Section):
     @property
     def audit_group(self) -> str:
         return f"{self.group}.audit"
+
+    @property
+    def webhook_group(self) -> str:
+        return f"{self.group}.webhook"
 
     def zone(self) -> tzinfo | None:
         return None if self.tz is None else zone_named(self.tz)

@@ -39,6 +39,10 @@ def run_worker(
             )
             writer.start()
             stack.callback(writer.join, _AUDIT_STOP_SECONDS)
+        if settings.webhook_url is not None:
+            from eci_stream.stream.webhook import run_webhook
+
+            stack.enter_context(run_webhook(settings, monitor.registry, stop))
         stack.callback(stop.set)
         if only == "audit":
             stop.wait()
