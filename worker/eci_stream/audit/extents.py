@@ -1,5 +1,7 @@
 """Asks Kafka which topics the audit reads and what they still hold."""
 
+from collections.abc import Mapping
+
 from kafka import KafkaAdminClient, TopicPartition
 from kafka.admin import OffsetSpec
 from kafka.errors import UnknownTopicOrPartitionError, for_code
@@ -26,7 +28,11 @@ def open_admin(settings: Settings) -> KafkaAdminClient:
 
 
 def read_extents(admin: KafkaAdminClient, settings: Settings) -> dict[Source, Extent]:
-    streams = topics_of(settings)
+    return read_extents_of(admin, topics_of(settings))
+
+
+def read_extents_of(admin: KafkaAdminClient, streams: Mapping[str, str]) -> dict[Source, Extent]:
+    """`streams` has the stream that each topic holds."""
     ids = {}
     for topic in admin.describe_topics(list(streams)):
         if topic["error_code"] == UnknownTopicOrPartitionError.errno:

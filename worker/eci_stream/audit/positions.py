@@ -72,6 +72,11 @@ _END_HISTORY = """
         opened_at = CASE WHEN entries + outcomes > 0 THEN opened_at ELSE now() END
     WHERE (app, partition) = (:app, :partition) AND closed_at IS NULL
 """
+_MOVE_TO = text("""
+    INSERT INTO eci_private.positions VALUES (:app, :stream, :partition, :topic, :topic_id, :offset)
+    ON CONFLICT (app, stream, partition) DO UPDATE SET topic = :topic, topic_id = :topic_id, next_offset = :offset,
+        epoch = NULL, epoch_since = NULL, level_at = NULL
+""")
 _READ = "SELECT * FROM eci_private.positions WHERE app = :app"
 _ADVANCE = text("""
     UPDATE eci_private.positions p SET next_offset = m.stop, epoch = m.epoch, epoch_since = m.since
@@ -141,6 +146,10 @@ def advance(connection: Connection, app: str, moves: Mapping[Source, Move]) -> N
         raise Overtaken
 
 
+def move_to(connection: Connection, app: str, source: Source, extent: Extent, offset: int) -> None:
+    connection.execute(_MOVE_TO, {"app": app, **source._asdict(), **extent._asdict(), "offset": offset})
+
+
 def accept(connection: Connection, app: str, gap: Gap) -> None:
     """Record the gap and go on after it."""
     values = {"app": app, **gap.source._asdict(), **gap.extent._asdict()}
@@ -148,13 +157,13 @@ def accept(connection: Connection, app: str, gap: Gap) -> None:
     statements = [
         """INSERT INTO eci_private.gaps (app, stream, topic, partition, reason, stopped_at_offset, resumed_at_offset)
         VALUES (:app, :stream, :topic, :partition, :reason, :stopped, :resume)""",
-        """UPDATE eci_private.positions SET topic = :topic, topic_id = :topic_id, next_offset = :resume,
-            epoch = NULL, epoch_since = NULL
-        WHERE (app, stream, partition) = (:app, :stream, :partition)""",
+        # What waits is taken afresh from the worker, whose state may have been lost with these records.
+        "UPDATE eci_private.tallies SET changelog_id = NULL WHERE (app, partition) = (:app, :partition)",
     ]
     if gap.source.stream != "rejected":
         # First, to take its lock in the writer's order. A history that is still empty just begins again.
         statements.insert(0, _END_HISTORY)
     for statement in statements:
         connection.execute(text(statement), values)
+    move_to(connection, app, gap.source, gap.extent, gap.resume_at)
     connection.execute(_OPEN_HISTORIES, {"app": app})

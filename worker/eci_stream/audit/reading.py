@@ -2,13 +2,16 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from operator import attrgetter
 from typing import Final
 from uuid import UUID
 
 from aiokafka import TopicPartition
 
+from eci_stream.audit.database import DatabaseError
 from eci_stream.audit.positions import Extent, Position, Source
 from eci_stream.audit.store import Slice
 from eci_stream.kafka.failures import KafkaUnavailable
@@ -18,7 +21,10 @@ from eci_stream.kafka.lineage import Lineage, LogChanged, Truncated
 _PAUSE_SECONDS: Final = 0.4  # between batches when there is no backlog, since a larger one costs less for each record
 _FETCHES_PER_BATCH: Final = 4
 _ENOUGH_RECORDS: Final = 40_000
+_ENOUGH_BYTES: Final = 4 << 20  # of one partition, held back for another topic
 _SILENCE_SECONDS: Final = 30
+
+_timestamp: Final = attrgetter("timestamp")
 
 
 class Reading:
@@ -32,25 +38,26 @@ class Reading:
     async def fetch(self) -> None:
         """Fetch the next batch, unless some of the last is left. Raises `LogChanged`."""
         cursors = list(self._cursors.values())
-        if any(cursor.records for cursor in cursors):
+        if not (behind := self._with_room(cursors)):
             return
-        if all(cursor.at_end for cursor in cursors):
+        if all(cursor.at_end and not cursor.records for cursor in cursors):
             await asyncio.sleep(self._fetched_at + _PAUSE_SECONDS - time.monotonic())
-        self._fetched_at, behind = time.monotonic(), cursors
+        self._fetched_at, asked = time.monotonic(), behind
         for _ in range(_FETCHES_PER_BATCH):
             await self._fetcher.fetch(behind)
             behind = [cursor for cursor in behind if not cursor.at_end]
             is_full = sum(len(cursor.records) for cursor in cursors) >= _ENOUGH_RECORDS
             if is_full or not behind or any(cursor.unpacking for cursor in behind):
                 break
-        self._check_answers(cursors)
+        self._check_answers(asked)
 
     def take(self, most: int | None) -> list[Slice]:
         """What was fetched, or at most that many records from each partition."""
         batch = []
-        for source, cursor in sorted(self._cursors.items()):
-            records = cursor.records[:most]
-            del cursor.records[:most]
+        for source, ready in sorted(self._count_ready().items()):
+            cursor, count = self._cursors[source], min(ready, most or ready)
+            records = cursor.records[:count]
+            del cursor.records[:count]
             # The cursor passes transaction markers too. Stopping short of them would look like a loss once Kafka's
             # retention had emptied the partition.
             start, stop = self._taken[source], cursor.records[0].offset if cursor.records else cursor.offset
@@ -76,12 +83,66 @@ class Reading:
             cursor.records, cursor.unpacking = [], None
         return found
 
+    def _with_room(self, cursors: list[Cursor]) -> list[Cursor]:
+        return [] if any(cursor.records for cursor in cursors) else cursors
+
+    def _count_ready(self) -> dict[Source, int]:
+        return {source: len(cursor.records) for source, cursor in self._cursors.items()}
+
     def _check_answers(self, cursors: list[Cursor]) -> None:
         if all(cursor.answered for cursor in cursors):
             self._answered_at = time.monotonic()
         elif time.monotonic() > self._answered_at + _SILENCE_SECONDS:
             said = self._fetcher.answers.latest_trouble() or ""
             raise KafkaUnavailable(f"Kafka to answer a fetch. {said}".strip())
+
+
+class PacedReading(Reading):
+    """Keeps one partition's topics abreast in a backlog, so that a batch holds all that a transaction wrote to them."""
+
+    def level_partitions(self) -> set[int]:
+        """Those of which all that Kafka had has been taken."""
+        behind = {source.partition for source, cursor in self._cursors.items() if cursor.records or not cursor.at_end}
+        return {source.partition for source in self._cursors} - behind
+
+    def _with_room(self, cursors: list[Cursor]) -> list[Cursor]:
+        return [cursor for cursor in cursors if not _is_full(cursor)]
+
+    def _count_ready(self) -> dict[Source, int]:
+        counts = super()._count_ready()
+        for partition in {source.partition for source in counts}:
+            cursors = {s: cursor for s, cursor in self._cursors.items() if s.partition == partition and cursor.records}
+            # A transaction's records share their timestamp, and the last one fetched may have more to come.
+            if behind := [cursor for cursor in cursors.values() if not cursor.at_end]:
+                slowest = min(behind, key=lambda cursor: _timestamp(cursor.records[-1]))
+                cut = bisect_right if _is_full(slowest) else bisect_left
+                reached = _timestamp(slowest.records[-1])
+                counts |= {s: cut(cursor.records, reached, key=_timestamp) for s, cursor in cursors.items()}
+                if _is_full(slowest):  # whatever the clocks did, it moves on
+                    counts |= {s: len(cursor.records) for s, cursor in cursors.items() if cursor is slowest}
+        return counts
+
+
+class BatchSize:
+    """A batch that Postgres fails may have been too large for a timeout or a slow link, so the next is smaller."""
+
+    def __init__(self) -> None:
+        self.most: int | None = None  # records from each partition, since a batch failed
+
+    @contextmanager
+    def trying(self, batch: Sequence[Slice]) -> Iterator[None]:
+        largest = max(len(part.records) for part in batch)
+        try:
+            yield
+        except DatabaseError:
+            self.most = max(largest // 4, 1)
+            raise
+        if self.most is not None and largest >= self.most:
+            self.most += self.most // 4 + 1
+
+
+def _is_full(cursor: Cursor) -> bool:
+    return bool(cursor.records) and len(cursor.records) * len(cursor.records[-1].value or b"") >= _ENOUGH_BYTES
 
 
 def _cursor(source: Source, extent: Extent, start: Position) -> Cursor:

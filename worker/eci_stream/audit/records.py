@@ -1,4 +1,4 @@
-"""The records of the outcomes and rejected topics, checked as they are parsed."""
+"""The records of the topics that the audit stores, checked as they are parsed."""
 
 import base64
 from datetime import datetime
@@ -6,7 +6,8 @@ from typing import Annotated, get_args
 
 import msgspec
 
-from eci_stream.engine.published import VERSION, Encoding, LabelKind, LabelOutcome, Outcome, Rejected
+from eci_stream.engine.published import VERSION, Encoding, HealthChange, LabelKind, LabelOutcome, Outcome, Rejected
+from eci_stream.errors import EciError
 from eci_stream.instants import datetime_of
 from eci_stream.kafka.records import Record
 
@@ -37,8 +38,15 @@ class Rejection(Rejected, gc=False):
         return self
 
 
+class Health(HealthChange, gc=False):
+    """A row of `eci.health`: a change of state, with its time parsed."""
+
+    since: Instant  # type: ignore[assignment]
+
+
 class _Envelope(msgspec.Struct):
     v: int
+    id: str | None = None
     kind: str | None = None
     series: str | None = None
     reason: str | None = None
@@ -48,6 +56,7 @@ _parse_envelope = msgspec.json.Decoder(_Envelope).decode
 _parse_interval_outcome = msgspec.json.Decoder(Outcome).decode
 _parse_revision = msgspec.json.Decoder(Revision).decode
 parse_rejection = msgspec.json.Decoder(Rejection).decode
+parse_health = msgspec.json.Decoder(Health).decode
 
 
 def parse_outcome(value: bytes) -> Outcome | Revision:
@@ -60,13 +69,17 @@ def parse_outcome(value: bytes) -> Outcome | Revision:
     return _parse_revision(value)
 
 
-def is_newer_format(record: Record) -> bool:
-    """Whether a later release wrote this record, which must then wait for that release and not be set aside."""
+def refuse_newer_format(topic: str, partition: int, record: Record) -> None:
+    """A record that a later release wrote must wait for that release, and not be set aside."""
     try:
         envelope = _parse_envelope(record.value or b"")
     except UNREADABLE:
-        return False
-    return envelope.v > VERSION and bool((envelope.kind and envelope.series) or envelope.reason)
+        return
+    if envelope.v > VERSION and (((envelope.kind or envelope.id) and envelope.series) or envelope.reason):
+        raise EciError(
+            f"Topic {topic}, partition {partition}, offset {record.offset} was written by a newer release of "
+            "eci-stream. Upgrade this audit writer."
+        ) from None
 
 
 def set_aside(topic: str, partition: int, record: Record, why: str) -> Rejection:

@@ -18,14 +18,13 @@ from eci_stream.audit.records import (
     UNREADABLE,
     Rejection,
     Revision,
-    is_newer_format,
     parse_outcome,
     parse_rejection,
+    refuse_newer_format,
     set_aside,
 )
 from eci_stream.audit.tracks import Tracks, series_key
 from eci_stream.engine.published import Outcome
-from eci_stream.errors import EciError
 from eci_stream.kafka.lineage import Lineage
 from eci_stream.kafka.records import Record
 
@@ -55,7 +54,7 @@ _MARK_DUPLICATES = text("""
 """)
 # Postgres takes in one chunk while the next is parsed.
 _CHUNK = 500
-_BAD_DATA = (psycopg.DataError, psycopg.errors.CheckViolation, psycopg.errors.ProgramLimitExceeded, ValueError)
+BAD_DATA = (psycopg.DataError, psycopg.errors.CheckViolation, psycopg.errors.ProgramLimitExceeded, ValueError)
 
 
 @dataclass
@@ -90,8 +89,8 @@ class Store:
         """Store the batch, or raise `Overtaken`. A record that Postgres refuses is found by halving and set aside."""
         try:
             self._commit(batch)
-        except (DBAPIError, *_BAD_DATA) as error:
-            if not isinstance(cause(error), _BAD_DATA):
+        except (DBAPIError, *BAD_DATA) as error:
+            if not isinstance(cause(error), BAD_DATA):
                 raise
             if halves := _halve(batch):
                 for half in halves:
@@ -226,11 +225,7 @@ class _Transaction:
             try:
                 yield parse(record.value)
             except UNREADABLE as error:
-                if is_newer_format(record):
-                    raise EciError(
-                        f"Topic {part.topic}, partition {part.source.partition}, offset {record.offset} was written "
-                        "by a newer release of eci-stream. Upgrade this audit writer."
-                    ) from None
+                refuse_newer_format(part.topic, part.source.partition, record)
                 self._set_aside(part, record, str(error))
 
     def _set_aside(self, part: Slice, record: Record, why: str) -> None:

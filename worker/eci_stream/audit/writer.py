@@ -20,9 +20,11 @@ from kafka import KafkaAdminClient
 from eci_stream.audit import failures, positions
 from eci_stream.audit.database import DatabaseError, describe_failure, open_database
 from eci_stream.audit.extents import open_admin, read_extents, topics_of
+from eci_stream.audit.health_rows import HealthFollower
+from eci_stream.audit.latest_follower import LatestFollower
 from eci_stream.audit.migrate import NarrowEncoding, check_encoding, upgrade
 from eci_stream.audit.positions import Extent, Overtaken, Position, Source
-from eci_stream.audit.reading import Reading
+from eci_stream.audit.reading import BatchSize, Reading
 from eci_stream.audit.status import AuditStatus
 from eci_stream.audit.store import Slice, Store
 from eci_stream.audit.tasks import briefly, cancel, in_thread, until
@@ -49,7 +51,9 @@ class AuditWriter:
         self._streams = topics_of(settings)
         self._extents: dict[Source, Extent] = {}
         self._offsets: dict[Source, int] = {}  # of this writer's partitions, as stored
-        self._most_records: int | None = None  # from each partition in a batch, since one failed
+        self._size = BatchSize()
+        self._partitions: frozenset[int] = frozenset()
+        self._followers = [follower(settings, self._database) for follower in (HealthFollower, LatestFollower)]
         self._is_starting = True
         self._warned_at = 0.0
 
@@ -93,9 +97,11 @@ class AuditWriter:
             membership = Membership(self._settings, self._settings.audit_group, fetcher.answers)
             stack.push_async_callback(lambda: briefly(membership.leave()))
             await membership.join(self._streams)
+            self._partitions = frozenset()
             jobs = [
                 asyncio.create_task(self._write(membership, fetcher, admin)),
                 asyncio.create_task(self._watch(membership, admin)),
+                *(asyncio.create_task(follower.run(lambda: self._partitions)) for follower in self._followers),
             ]
             if self._settings.retention_days is not None:
                 jobs.append(asyncio.create_task(self._prune(timedelta(days=self._settings.retention_days))))
@@ -110,6 +116,7 @@ class AuditWriter:
                 stored = await in_thread(partial(self._survey, admin))
                 starts = {source: stored[source] for source in map(self._source, share)}
                 self._offsets = {source: start.next_offset for source, start in starts.items()}
+                self._partitions = frozenset(source.partition for source in starts if source.stream == "outcomes")
                 self._measure_lag()
                 share = await self._follow(Reading(fetcher, starts, self._extents), membership)
             except Overtaken:
@@ -128,7 +135,7 @@ class AuditWriter:
         try:
             while (share := await membership.new_share()) is None:
                 await fetching
-                batch = reading.take(self._most_records)
+                batch = reading.take(self._size.most)
                 fetching = asyncio.create_task(reading.fetch())  # while this batch is written
                 if batch:
                     await self._store(store, batch)
@@ -140,15 +147,8 @@ class AuditWriter:
             await cancel([fetching])
 
     async def _store(self, store: Store, batch: list[Slice]) -> None:
-        """A batch that Postgres fails may have been too large for a timeout or a slow link, so the next is smaller."""
-        largest = max(len(part.records) for part in batch)
-        try:
+        with self._size.trying(batch):
             await in_thread(partial(store.write, batch))
-        except DatabaseError:
-            self._most_records = max(largest // 4, 1)
-            raise
-        if self._most_records is not None and largest >= self._most_records:
-            self._most_records += self._most_records // 4 + 1
         self._offsets = self._offsets | {part.source: part.stop for part in batch}
         self._status.written += sum(len(part.records) for part in batch)
         self._measure_lag()

@@ -114,7 +114,7 @@ class Demo:
     def _records_audited(self, ends: dict[positions.Source, int]) -> int:
         with connected(self.stack.database_url) as connection:
             stored = positions.read(connection, self.settings.app)
-        return sum(min(offset, ends[source]) for source, (_, offset, _) in stored.items())
+        return sum(min(offset, ends[source]) for source, (_, offset, _) in stored.items() if source in ends)
 
 
 @contextlib.contextmanager

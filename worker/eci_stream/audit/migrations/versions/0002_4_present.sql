@@ -1,12 +1,10 @@
--- How far each partition's outcomes have been set against eci_private.waiting. If that is not where the audit stands,
--- some were missed, and the partition's rows are taken afresh from the worker's state.
+-- Each partition that has rows in eci_private.waiting. They are taken afresh from the worker's state unless
+-- changelog_id is that of the topic which holds it.
 CREATE TABLE eci_private.tallies (
     tally integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     app text NOT NULL,
     partition integer NOT NULL,
-    topic_id text NOT NULL,
-    next_offset bigint,
-    counted_from bigint NOT NULL,  -- earlier outcomes were already in that state
+    changelog_id text,
     UNIQUE (app, partition)
 );
 
@@ -26,6 +24,10 @@ CREATE TABLE eci_private.waiting (
     quantiles json,
     PRIMARY KEY (track, time, id, place)
 ) WITH (autovacuum_vacuum_scale_factor = 0.05);
+DO $$ BEGIN
+    ALTER TABLE eci_private.waiting ALTER quantiles SET COMPRESSION lz4;
+EXCEPTION WHEN feature_not_supported THEN NULL;
+END $$;
 
 -- Outcomes that were stored before their intervals were read.
 CREATE TABLE eci_private.unmatched (
@@ -75,4 +77,13 @@ FROM eci_private.health h;
 COMMENT ON VIEW eci.health IS 'The state of each series that the worker has seen, since when, and why';
 
 SET LOCAL lock_timeout = '2s';
-ALTER TABLE eci_private.positions DROP CONSTRAINT positions_stream_check;
+ALTER TABLE eci_private.positions DROP CONSTRAINT positions_stream_check, ADD level_at timestamptz;
+
+CREATE VIEW eci.freshness AS
+SELECT audited.app, view, CASE WHEN count(followed.level_at) = count(*) THEN min(followed.level_at) END AS as_of
+FROM eci_private.positions audited
+CROSS JOIN (VALUES ('latest', 'intervals'), ('health', 'health')) AS views (view, stream)
+LEFT JOIN eci_private.positions followed
+    ON (followed.app, followed.stream, followed.partition) = (audited.app, views.stream, audited.partition)
+WHERE audited.stream = 'outcomes' GROUP BY 1, 2;
+COMMENT ON VIEW eci.freshness IS 'When eci.latest and eci.health were last known to be level with Kafka';

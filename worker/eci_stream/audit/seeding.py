@@ -1,0 +1,89 @@
+"""What one partition's worker has waiting, and where in the output topics to go on from that.
+
+The intervals topic cannot tell: it may have dropped an interval that still waits, and holds days of ones that do not.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Final, NamedTuple
+
+import msgspec
+from aiokafka import TopicPartition
+
+from eci_stream.audit.records import UNREADABLE
+from eci_stream.audit.tasks import in_thread
+from eci_stream.audit.waiting import Issue, parse_issue
+from eci_stream.engine.checkpoint import Checkpoint
+from eci_stream.engine.core import Engine
+from eci_stream.engine.output import describe_intervals
+from eci_stream.engine.policy import Policy
+from eci_stream.kafka.fetch import Cursor, Fetcher
+from eci_stream.kafka.records import Record
+from eci_stream.settings import Settings
+
+_POLL_SECONDS: Final = 0.02
+
+
+class Seed(NamedTuple):
+    issues: list[Issue]
+    intervals_from: int
+    outcomes_from: int
+
+
+async def read_seed(
+    settings: Settings, fetcher: Fetcher, partition: int, end_of: Callable[[TopicPartition], Awaitable[int]]
+) -> Seed:
+    """`end_of` gives the end of all that is written, committed or not.
+
+    The worker may be running, and a transaction ends on one topic after another, so the order matters. Outcomes before
+    their start are of intervals before theirs, and all of those have reached the state before it is read.
+    """
+    topics = settings.topics
+    intervals, changelog = TopicPartition(topics.intervals, partition), TopicPartition(topics.changelog, partition)
+    _, outcomes_from = await fetcher.extent(TopicPartition(topics.outcomes, partition))
+    intervals_from = await end_of(intervals)
+    while (await fetcher.extent(intervals))[1] < intervals_from:
+        await asyncio.sleep(_POLL_SECONDS)
+
+    log: dict[bytes, bytes] = {}
+    first, _ = await fetcher.extent(changelog)
+    await _read(fetcher, Cursor(changelog, first), await end_of(changelog), partial(_keep_latest, log))
+    overlap: set[str] = set()  # in the state, and also still to be read
+    await _read(fetcher, Cursor(intervals, intervals_from), await end_of(intervals), partial(_note_ids, overlap))
+    issues = await in_thread(partial(_waiting_in, log))
+    return Seed([issue for issue in issues if issue.id not in overlap], intervals_from, outcomes_from)
+
+
+async def _read(fetcher: Fetcher, cursor: Cursor, end: int, take: Callable[[list[Record]], None]) -> None:
+    """At least up to `end`, and to the end of a transaction."""
+    while not (cursor.at_end and cursor.offset >= end):
+        if cursor.at_end:
+            await asyncio.sleep(_POLL_SECONDS)
+        await fetcher.fetch([cursor])
+        take(cursor.records)
+        cursor.records.clear()
+
+
+def _keep_latest(log: dict[bytes, bytes], records: Iterable[Record]) -> None:
+    for record in records:
+        if record.value is None:
+            log.pop(record.key or b"", None)
+        else:
+            log[record.key or b""] = record.value
+
+
+def _note_ids(ids: set[str], records: Iterable[Record]) -> None:
+    for record in records:
+        with suppress(*UNREADABLE):
+            ids.add(parse_issue(record.value or b"").id)
+
+
+def _waiting_in(log: dict[bytes, bytes]) -> list[Issue]:
+    engine = Engine(Policy())
+    if b"checkpoint" in log:
+        for _ in Checkpoint(engine).restore(log):
+            pass
+    forecasts = [one for series in engine.series.values() for time in series.waiting.values() for one in time.values()]
+    return [parse_issue(msgspec.json.encode(interval)) for interval in describe_intervals(forecasts)]
