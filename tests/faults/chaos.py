@@ -8,10 +8,11 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
-from tests.faults import injections, verifier
+from tests.faults import injections, sandbox, surroundings, verifier
 from tests.faults.deployment import Deployment
 from tests.faults.launcher import COMMIT_POINTS, TAKEOVER_POINTS
 from tests.faults.servers import servers
@@ -19,17 +20,21 @@ from tests.support.commands import eci
 
 WORKERS = 3
 SERIES = 400
+ROLLING = 60  # of them
 PARTITIONS = 6
-_SECONDS_PER_FAULT = 9  # paces the load, so that the events last about as long as the faults
+_SECONDS_PER_FAULT = 15  # paces the load, so that the events last about as long as the faults
 _ROLES = ("leader", "follower")
+_WAYS = {"both ways": ("to", "from"), "outwards": ("to",), "inwards": ("from",)}
+_COORDINATORS = ("__transaction_state", "__consumer_offsets")
 
 
 class Chaos:
     """Each fault finds three settled workers, three brokers in sync and Postgres up, and leaves them so."""
 
-    def __init__(self, deployment, cluster, seed):
-        self._deployment = deployment
-        self._kafka, self._postgres = cluster
+    def __init__(self, deployment, cluster, disks, seed):
+        """`disks` are the last broker's and Postgres's, or none outside the sandbox."""
+        self._deployment, self._cluster, self._disks = deployment, cluster, disks
+        self._kafka, self._postgres = cluster.kafka, cluster.postgres
         self._random = random.Random(seed)
 
     def plan(self, count, only):
@@ -52,7 +57,7 @@ class Chaos:
             "scale to 1 and back to 3 with SIGTERM": self._scale,
             "abort the open transactions": lambda: injections.abort_transaction(deployment),
             "aborted transactions in the input": lambda: injections.send_aborted_input(deployment),
-            "elect other leaders": self._elect,
+            "preferred election of other leaders": self._elect,
             "restart a broker": self._restart_broker,
             "kill -9 a broker inside a transaction": self._lose_broker,
             "crash Postgres": lambda: self._crash_postgres(seconds=self._random.uniform(0.5, 3)),
@@ -63,6 +68,7 @@ class Chaos:
             "restore every partition from a compacted changelog": self._restore_compacted,
             "reset the offsets, be refused, resume": lambda: injections.reset_offsets_and_resume(deployment),
         }
+        slow |= self._around_the_workers() | (self._needing_root() if self._disks else {})
         rare = {
             "Postgres down for a minute": lambda: self._crash_postgres(seconds=60),
             "start a worker with all brokers and Postgres down": self._black_out,
@@ -73,6 +79,48 @@ class Chaos:
         while len(faults) < count:
             faults += self._shuffled(quick | slow or rare) + self._shuffled(quick)
         return self._random.sample(faults[:count], count)
+
+    def _around_the_workers(self):
+        deployment, cluster, dice = self._deployment, self._cluster, self._random
+        return {
+            "forced election: SIGSTOP a broker": lambda: surroundings.force_an_election(
+                deployment, dice.choice(self._kafka.nodes)
+            ),
+            "preferred election of other coordinators": lambda: injections.move_leaders(deployment, *_COORDINATORS),
+            "delay of 50 to 300 ms each way": lambda: surroundings.delay(deployment, cluster, dice.uniform(0.05, 0.3)),
+            "a clock two hours behind": lambda: surroundings.run_with_a_clock_behind(deployment),
+            "a clock two hours ahead": lambda: surroundings.run_with_a_clock_ahead(deployment),
+            "a quota": lambda: surroundings.throttle(deployment, dice.uniform(2, 8)),
+        } | {
+            f"{request} held back into a later transaction": partial(
+                surroundings.deliver_late, deployment, cluster, request
+            )
+            for request in injections.LATE_REQUESTS
+        }
+
+    def _needing_root(self):
+        deployment, dice, nodes = self._deployment, self._random, self._kafka.nodes
+        brokers_disk, postgres_disk = self._disks
+        faults = {
+            "full disk under a broker": partial(surroundings.fill_a_brokers_disk, deployment, nodes[-1], brokers_disk),
+            "full disk under Postgres": partial(
+                surroundings.fill_postgres_disk, deployment, self._postgres, postgres_disk
+            ),
+        }
+        for name, ways in _WAYS.items():
+            # Some end before a request times out, at 15 s, and some after.
+            faults |= {
+                f"partition from one broker, {name}": lambda ways=ways: surroundings.cut_from_brokers(
+                    deployment, dice.sample(nodes, 1), ways, dice.uniform(4, 20)
+                ),
+                f"partition from all brokers, {name}": lambda ways=ways: surroundings.cut_from_brokers(
+                    deployment, nodes, ways, dice.uniform(7, 20)
+                ),
+                f"partition from Postgres, {name}": lambda ways=ways: surroundings.cut_from_postgres(
+                    deployment, self._postgres, ways, dice.uniform(4, 20)
+                ),
+            }
+        return faults
 
     def _shuffled(self, faults):
         return self._random.sample(list(faults.items()), len(faults))
@@ -120,19 +168,20 @@ class Chaos:
         injections.scale_to(deployment, WORKERS)
 
 
-def run(directory, faults, events, seed, minutes, only):
+def run(directory, faults, events, seed, minutes, only, no_root):
     """Returns the summary, and whether all was well."""
     started = time.monotonic()
     pace = max(events / (faults * _SECONDS_PER_FAULT), 500)
-    options = {"partitions": PARTITIONS, "series": SERIES, "events_per_second": pace, "seed": seed}
-    with (
-        servers(directory, brokers=3) as cluster,
-        closing(Deployment(cluster.new_settings(), directory, **options)) as deployment,
-    ):
+    options = {"partitions": PARTITIONS, "series": SERIES, "rolling": ROLLING, "events_per_second": pace, "seed": seed}
+    with ExitStack() as stack:
+        paths = () if no_root else (directory / "kafka/node-3/data", directory / "postgres")
+        disks = [stack.enter_context(closing(sandbox.Disk(path))) for path in paths]
+        cluster = stack.enter_context(servers(directory, brokers=3))
+        deployment = stack.enter_context(closing(Deployment(cluster.new_settings(), directory, **options)))
         load, done, seconds = deployment.load, Counter(), Counter()
         deployment.start(WORKERS)
         deployment.configure(deployment.topics.changelog, injections.EAGER_COMPACTION | {"segment.ms": 3000})
-        for number, (name, fault) in enumerate(Chaos(deployment, cluster, seed).plan(faults, only), 1):
+        for number, (name, fault) in enumerate(Chaos(deployment, cluster, disks, seed).plan(faults, only), 1):
             print(f"{time.strftime('%X')} {number:3}/{faults} after {load.sent:9,} events: {name}", file=sys.stderr)
             began = time.monotonic()
             assert began - started < minutes * 60, f"Gave up after {minutes:g} minutes."
@@ -167,14 +216,17 @@ def run(directory, faults, events, seed, minutes, only):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
-    parser.add_argument("--faults", type=int, default=100, help="how many faults")
+    parser.add_argument("--faults", type=int, default=150, help="how many faults")
     parser.add_argument("--events", type=int, default=1_000_000, help="the least number of events")
     parser.add_argument("--seed", type=int, default=1, help="fixes the events and the order of the faults")
-    parser.add_argument("--minutes", type=float, default=45, help="start no fault after this long, and fail")
+    parser.add_argument("--minutes", type=float, default=120, help="start no fault after this long, and fail")
     parser.add_argument("--only", default="", help="a regular expression that picks faults by name")
+    parser.add_argument("--no-root", action="store_true", help="leave out network partitions and full disks")
     arguments = parser.parse_args()
     if arguments.faults < 1:
         parser.error("--faults must be at least 1")
+    if not arguments.no_root:
+        sandbox.enter("-m", __spec__.name, *sys.argv[1:])
 
     directory = Path(tempfile.mkdtemp(prefix="eci-chaos-"))
     print(f"Logs and data are in {directory}, which is kept if the run fails.", file=sys.stderr)

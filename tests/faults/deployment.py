@@ -110,7 +110,7 @@ class Deployment:
         self.load.stop(5)
         self._close_observer()
 
-    def start(self, workers=1, only_stream=False):
+    def start(self, workers=1, only_stream=False, settle=True):
         """Starts the load and the workers, and waits until they share the partitions."""
         ensure_topics(self.settings)
         for _ in range(workers):
@@ -118,7 +118,8 @@ class Deployment:
         if only_stream:
             self.add_audit_writer()
         self.load.start()
-        self.settle()
+        if settle:
+            self.settle()
 
     def launch(self, *args, **variables):
         """A process that is expected to exit by itself."""
@@ -197,6 +198,9 @@ class Deployment:
         group = self.settings.group
         found = self._ask(lambda admin: admin.list_group_offsets(group)[group]) or {}
         return {tuple(place): stored.offset for place, stored in found.items()}
+
+    def describe_topics(self):
+        return self._ask(lambda admin: admin.describe_topics(list(vars(self.topics).values())))
 
     def _ask(self, question):
         """None if Kafka cannot answer now. Not through librdkafka, which aborts the process if a coordinator moves."""

@@ -14,6 +14,7 @@ _BLOCKED_WRITERS = """
     SELECT application_name FROM pg_stat_activity
     WHERE datname = current_database() AND wait_event = 'relation' AND backend_xid IS NOT NULL
 """
+LATE_REQUESTS = ("EndTxn", "InitProducerId", "TxnOffsetCommit", "AddPartitionsToTxn", "Produce")
 EAGER_COMPACTION = {"segment.ms": 1000, "min.cleanable.dirty.ratio": 0.01, "delete.retention.ms": 30_000}
 
 
@@ -96,6 +97,21 @@ def abort_transaction(deployment):
     deployment.settle()
 
 
+def deliver_late(deployment, relay, variables, request):
+    """A new worker's request is held back until half of a later transaction is written. Then that worker dies."""
+    victim = deployment.add_worker("--only", "stream", **variables)
+    if request != "InitProducerId":  # which is sent only in a takeover
+        deployment.settle()
+    for _ in range(deployment.settings.partitions // len(deployment.workers)):
+        relay.hold_next(request)
+    deployment.wait_until(lambda: relay.held)
+    deployment.settle()
+    freeze(deployment, victim, "sending")
+    assert relay.deliver_held()
+    deployment.forget(victim)
+    victim.kill()
+
+
 def send_aborted_input(deployment, rounds=4):
     load = deployment.load
     target = load.aborted + rounds * len(load.history.names)
@@ -146,7 +162,7 @@ def move_leaders(deployment, *topics):
             orders[place] = replicas[after:] + replicas[:after]
         admin.alter_partition_reassignments(orders)
         deployment.wait_until(lambda: all(p["replica_nodes"] == orders[place] for place, p in partitions().items()))
-        admin.elect_leaders(0, {topic: list(range(deployment.settings.partitions)) for topic in topics})
+        admin.elect_leaders(0, {topic: [number for name, number in orders if name == topic] for topic in topics})
         deployment.wait_until(lambda: all(p["leader_id"] == orders[place][0] for place, p in partitions().items()))
 
 

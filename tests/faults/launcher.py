@@ -156,10 +156,15 @@ if __name__ == "__main__":
     from eci_stream.cli import main
 
     set_traps()
+    if group := os.environ.get("GROUP_ID"):
+        os.setgid(int(group))
     if seconds := os.environ.get("STALL_SECONDS"):
         mock.patch("eci_stream.stream.monitor._STALL_SECONDS", float(seconds)).start()
     if seconds := os.environ.get("COMMIT_SECONDS"):
         mock.patch("eci_stream.kafka.transactions.TIMEOUT_SECONDS", int(seconds)).start()
+    if seconds := os.environ.get("REQUEST_SECONDS"):
+        for module in ("fetch", "transactions"):
+            mock.patch(f"eci_stream.kafka.{module}.REQUEST_SECONDS", int(seconds)).start()
     if ahead := int(os.environ.get("CLOCK_AHEAD_SECONDS", "0")):
         mock.patch("time.time_ns", lambda real=time.time_ns: real() + ahead * 10**9).start()
     if os.environ.get("THROUGH_FAUST"):

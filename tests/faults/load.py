@@ -26,10 +26,12 @@ class History:
     """Makes up the events, and remembers them as a file for `eci replay`.
 
     Every series is forecast one step ahead, and every third also three steps ahead, so some forecasts always wait.
+    The last `rolling` series name no horizon, and forecast each of the next four steps again at every step.
     """
 
-    def __init__(self, series, seed):
+    def __init__(self, series, seed, rolling=0):
         self.names = [f"meter/{number}" for number in range(series)]
+        self._fixed = series - rolling
         self._random = random.Random(seed)
         self._step = 0
         self.forecasts = []
@@ -48,14 +50,16 @@ class History:
 
     def next_forecasts(self):
         now, forecasts = _instant(self._step), []
-        for horizon, names in ((1, self.names), (3, self.names[::3])):
-            step = self._step + horizon
+        fixed, rolling = self.names[: self._fixed], self.names[self._fixed :]
+        issues = [(1, fixed, {"horizon": 1}), (3, fixed[::3], {"horizon": 3})]
+        for lead, names, horizon in issues + [(lead, rolling, {}) for lead in (1, 2, 3, 4)]:
+            step = self._step + lead
             then = _instant(step)
             for name in names:
                 expected = self._due[step][name] = 100 + 20 * sin(step / 46)
-                value = expected + self._random.gauss(0, horizon)
-                forecasts.append({"series": name, "time": then, "value": value, "horizon": horizon, "issued_at": now})
-        self.forecasts += [tuple(forecast.values()) for forecast in forecasts]
+                value = expected + self._random.gauss(0, lead)
+                forecasts.append({"series": name, "time": then, "value": value, **horizon, "issued_at": now})
+                self.forecasts.append((name, then, value, horizon.get("horizon"), now))
         return forecasts
 
     def last_labels(self):
@@ -80,8 +84,8 @@ class Load:
     hide a reread; the invalid records in between would each be rejected twice.
     """
 
-    def __init__(self, settings, series=12, events_per_second=150, seed=1):
-        self.history = History(series, seed)
+    def __init__(self, settings, series=12, rolling=2, events_per_second=150, seed=1):
+        self.history = History(series, seed, rolling)
         self.events_per_second = events_per_second
         self.transactional = False  # when set, each round is a transaction that follows an aborted one
         self.sent = 0

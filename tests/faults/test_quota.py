@@ -1,14 +1,11 @@
 """A backlog under a quota. `make chaos` runs it with the worker's real deadline, and a backlog to match."""
 
-import asyncio
 import os
 
 import pytest
-from aiokafka.client import AIOKafkaClient
-from kafka.protocol.admin import AlterClientQuotasRequest, AlterClientQuotasResponse
 
 from eci_stream.kafka.topics import ensure_topics
-from eci_stream.kafka.wire import Exchange
+from tests.faults.quotas import set_quota
 from tests.stream.running import forecast
 from tests.support.topics import read_topic, send
 
@@ -16,24 +13,6 @@ pytestmark = pytest.mark.external
 
 COMMIT_SECONDS = int(os.environ.get("ECI_TEST_COMMIT_SECONDS", "10"))
 EVENTS = COMMIT_SECONDS * 1000 // 2
-
-
-def set_quota(brokers, bytes_per_second):
-    """On the worker's client id. None lifts it."""
-    entry = AlterClientQuotasRequest.EntryData
-    change = entry.OpData(key="producer_byte_rate", value=bytes_per_second or 0, remove=bytes_per_second is None)
-    worker = entry.EntityData(entity_type="client-id", entity_name="eci-worker")
-    request = AlterClientQuotasRequest(entries=[entry(entity=[worker], ops=[change])])
-
-    async def alter():
-        client = AIOKafkaClient(bootstrap_servers=brokers)
-        await client.bootstrap()
-        try:
-            return await client.send(client.get_random_node(), Exchange(request, AlterClientQuotasResponse, 0, 1))
-        finally:
-            await client.close()
-
-    assert [answer.error_code for answer in asyncio.run(alter()).entries] == [0]
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 _PATIENCE_SECONDS = 300
 _STORED_OUTCOMES = """
-    SELECT series, to_char(time AT TIME ZONE 'UTC', %(format)s), horizon, level,
+    SELECT series, to_char(time AT TIME ZONE 'UTC', %(format)s), coalesce(horizon, ''), level,
         to_char(issued_at AT TIME ZONE 'UTC', %(format)s), forecast, actual, status, lower, upper, covered
     FROM eci.outcomes
 """
@@ -26,6 +26,11 @@ class Key(NamedTuple):
     time: str
     horizon: str
     level: float
+    issued_at: str
+
+    @property
+    def track(self):
+        return self.series, self.horizon, self.level
 
 
 class Problem(NamedTuple):
@@ -66,21 +71,21 @@ def find_problems(brokers, app, database_url, replay_csv, invalid=(), bounds=Tru
     outcomes = _read_replay(replay_csv)
     intervals = _intervals_of(outcomes)
     rejections = dict.fromkeys(invalid, ())
-    compared = slice(None) if bounds else slice(3)
+    compared = slice(None) if bounds else slice(2)
 
     def events(name):
         return (json.loads(record.value()) for record in read(brokers, f"{app}.{name}"))
 
-    problems = _compare("intervals topic", intervals, _interval_rows(events("intervals")), slice(None if bounds else 2))
+    problems = _compare("intervals topic", intervals, _interval_rows(events("intervals")), slice(None if bounds else 1))
     problems += _compare("outcomes topic", outcomes, _outcome_rows(events("outcomes")), compared)
     rejected = (((event["topic"], event["partition"], event["offset"]), ()) for event in events("rejected"))
     problems += _compare("rejected topic", rejections, rejected)
     with psycopg.connect(database_url) as database:
         rows = database.execute(_STORED_OUTCOMES, {"format": 'YYYY-MM-DD"T"HH24:MI:SS"Z"'})
-        problems += _compare("eci.outcomes", outcomes, ((Key(*row[:4]), row[4:]) for row in rows), compared)
+        problems += _compare("eci.outcomes", outcomes, ((Key(*row[:5]), row[5:]) for row in rows), compared)
         rows = database.execute('SELECT topic, partition, "offset" FROM eci.rejected')
         problems += _compare("eci.rejected", rejections, ((row, ()) for row in rows))
-        rows = database.execute("SELECT series, horizon, level, n + warming, misses FROM eci.coverage")
+        rows = database.execute("SELECT series, coalesce(horizon, ''), level, n + warming, misses FROM eci.coverage")
         totals = ((row[:3], row[3:]) for row in rows)
         problems += _compare("eci.coverage", _totals_of(outcomes), totals, slice(None if bounds else 1))
     return problems
@@ -111,8 +116,8 @@ def _read_replay(path):
 
     with path.open(newline="", encoding="utf-8") as file:
         outcomes = {
-            Key(row["series"], row["time"], row["horizon"], float(row["level"])): (
-                *(row["issued_at"], float(row["forecast"]), float(row["actual"]), row["status"]),
+            Key(row["series"], row["time"], row["horizon"], float(row["level"]), row["issued_at"]): (
+                *(float(row["forecast"]), float(row["actual"]), row["status"]),
                 *(number(row["lower"]), number(row["upper"]), row["covered"] == "true"),
             )
             for row in csv.DictReader(file)
@@ -123,27 +128,28 @@ def _read_replay(path):
 
 def _intervals_of(outcomes):
     """Counts `labels_seen` afresh. Each label of the load is observed at its own time."""
-    label_times = defaultdict(list)
-    for key in sorted(outcomes):
-        label_times[key.series, key.horizon, key.level].append(key.time)
+    label_times = defaultdict(set)
+    for key in outcomes:
+        label_times[key.track].add(key.time)
+    in_order = {track: sorted(times) for track, times in label_times.items()}
     return {
-        key: (issued, forecast, status, lower, upper, bisect_right(label_times[key.series, *key[2:]], issued))
-        for key, (issued, forecast, _, status, lower, upper, _) in outcomes.items()
+        key: (forecast, status, lower, upper, bisect_right(in_order[key.track], key.issued_at))
+        for key, (forecast, _, status, lower, upper, _) in outcomes.items()
     }
 
 
 def _totals_of(outcomes):
     counts, misses = Counter(), Counter()
-    for key, (_, _, _, status, _, _, covered) in outcomes.items():
-        counts[key.series, *key[2:]] += 1
-        misses[key.series, *key[2:]] += status == "calibrated" and not covered
+    for key, (_, _, status, _, _, covered) in outcomes.items():
+        counts[key.track] += 1
+        misses[key.track] += status == "calibrated" and not covered
     return {track: (count, misses[track]) for track, count in counts.items()}
 
 
 def _interval_rows(events):
     for event in events:
         for band in event["intervals"]:
-            head = (event["issued_at"], event["forecast"], event["status"])
+            head = (event["forecast"], event["status"])
             yield _key(event, band), (*head, band["lower"], band["upper"], event["labels_seen"])
 
 
@@ -153,9 +159,9 @@ def _outcome_rows(events):
             yield (event["series"], event["time"], event["kind"]), ()
             continue
         for band in event["intervals"]:
-            head = (event["issued_at"], event["forecast"], event["actual"], event["status"])
+            head = (event["forecast"], event["actual"], event["status"])
             yield _key(event, band), (*head, band["lower"], band["upper"], band["covered"])
 
 
 def _key(event, band):
-    return Key(event["series"], event["time"], str(event["horizon"]), band["level"])
+    return Key(event["series"], event["time"], str(event["horizon"] or ""), band["level"], event["issued_at"])

@@ -12,12 +12,14 @@ ROOT = Path(__file__).resolve().parents[2]
 COMMANDS = {"git": "git", "openssl": "openssl", "default-jdk-headless": "javac", "maven": "mvn", "chromium": "chromium"}
 # No PATH hides a server in Debian's own folder.
 POSTGRES = [] if list(Path("/usr/lib/postgresql").glob("*/bin/initdb")) else ["postgresql"]
-EVERYTHING = " ".join(["git", "openssl", "default-jdk-headless", "maven", *POSTGRES, "chromium"])
+PGBOUNCER = [] if Path("/usr/sbin/pgbouncer").exists() else ["pgbouncer"]
+EVERYTHING = " ".join(["git openssl default-jdk-headless maven", *POSTGRES, "prometheus", *PGBOUNCER, "chromium"])
 
 APT_GET = f"""
 [ "$1" = install ] || exit 0
 for package; do case $package in
     {" ".join(f"{package}) provide {command};;" for package, command in COMMANDS.items())}
+    prometheus) provide prometheus; provide promtool;; pgbouncer) provide pgbouncer;;
     postgresql) provide initdb;; make) provide make;; python3.12-venv) provide ensurepip;;
 esac; done
 """
@@ -75,8 +77,9 @@ def machine(tmp_path):
 
 
 def test_root_installs_what_is_missing_and_then_has_nothing_to_do(machine):
-    machine.stub("git")
+    machine.stub("git", "systemctl")
     assert machine.run() == (0, [])
+    assert "systemctl disable --now prometheus" in machine.calls()
     assert machine.installed() == [EVERYTHING.removeprefix("git ")]
     assert machine.run() == (0, [])
     assert machine.calls("apt") == []

@@ -5,7 +5,9 @@ needs exactly that, and needs to fetch one partition while it leaves another alo
 """
 
 import asyncio
+import logging
 import random
+import time
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -23,15 +25,18 @@ from eci_stream.kafka.batches import LONGEST_VALUE, Unpacking
 from eci_stream.kafka.failures import Remedy, describe_answer, remedy_for
 from eci_stream.kafka.leaders import Leader, Leaders
 from eci_stream.kafka.lineage import Expired, Lineage, LogChanged, Recreated, Truncated
-from eci_stream.kafka.options import connection_options
+from eci_stream.kafka.options import REQUEST_SECONDS, connection_options
 from eci_stream.kafka.raw import forbid_topic_creation
 from eci_stream.kafka.records import Record
 from eci_stream.kafka.wire import Exchange
 from eci_stream.settings import Settings
 
+log = logging.getLogger(__name__)
+
 _PARTITION_BYTES: Final = 1 << 20
 _UNPACKED_BYTES: Final = 4 << 20
 _RESPONSE_BYTES: Final = 64 << 20
+_LEAST_RESPONSE_BYTES: Final = 16 << 10  # the broker still sends one whole record batch
 _RETRY_SECONDS: Final = 0.1
 _EARLIEST: Final = -2
 _LATEST: Final = -1
@@ -70,12 +75,15 @@ class Fetcher:
 
     def __init__(self, settings: Settings, answers: Answers | None = None) -> None:
         forbid_topic_creation()
-        self._client = AIOKafkaClient(client_id="eci-worker", request_timeout_ms=15_000, **connection_options(settings))
+        self._client = AIOKafkaClient(
+            client_id="eci-worker", request_timeout_ms=REQUEST_SECONDS * 1000, **connection_options(settings)
+        )
         self.answers = answers or Answers()
         self.answers.listen_to(self._client, "fetcher")
         self._leaders = Leaders(self._client)
         self._proven: dict[TopicPartition, Leader] = {}  # the leaders that have shown all that was acknowledged
         self._polls: dict[int, asyncio.Task[Any]] = {}
+        self._response_bytes = _RESPONSE_BYTES
 
     async def start(self, topics: Iterable[str]) -> None:
         await self._leaders.start(topics)
@@ -202,19 +210,32 @@ class Fetcher:
         request = FetchRequest(
             max_wait_ms=int(seconds * 1000),
             min_bytes=1,
-            max_bytes=_RESPONSE_BYTES,
+            max_bytes=self._response_bytes,
             isolation_level=READ_COMMITTED,
             topics=[topic_type(topic=name, topic_id=id_, partitions=wanted) for (name, id_), wanted in topics.items()],
         )
         have_ids = all(topic_id for _, topic_id in topics)
         exchange = Exchange(request, FetchResponse, 9, _BY_TOPIC_ID if have_ids else _BY_TOPIC_ID - 1)
+        started, most = time.monotonic(), min(self._response_bytes, len(cursors) * _PARTITION_BYTES)
         response = await self._leaders.send(node, exchange, waits=seconds > 0)
+        self._fit_to_link(response, most, time.monotonic() - started)
         if response and have_ids and exchange.API_VERSION < _BY_TOPIC_ID:
             # The answer went by name, so it counts only if the name still means the same topic.
             answered = await self._leaders.ask(node)
             if not answered or any(self._leaders.of(cursor.partition) != leaders[cursor] for cursor in cursors):
                 return asked, None
         return asked, response
+
+    def _fit_to_link(self, response: Any, most: int, seconds: float) -> None:
+        """On a slow link, a full response would time out every time that it was asked for."""
+        limit = self._response_bytes
+        if response is None and seconds >= REQUEST_SECONDS:
+            self._response_bytes = min(limit, max(most // 8, _LEAST_RESPONSE_BYTES))
+            if self._response_bytes < limit:
+                log.warning("A fetch timed out, so fetches now take at most %d KB", self._response_bytes >> 10)
+        elif response and limit < _RESPONSE_BYTES and seconds < REQUEST_SECONDS / 8:
+            size = sum(len(answer.records or b"") for topic in response.responses for answer in topic.partitions)
+            self._response_bytes = min(max(limit, 2 * size), _RESPONSE_BYTES)
 
     async def _advance(self, asked: _Asked, response: Any) -> None:
         # A cursor that has moved since the request was sent is left alone.

@@ -1,10 +1,12 @@
 """Connection, TLS and SASL options, which kafka-python and aiokafka happen to name alike."""
 
 import ssl
-from typing import Any
+from typing import Any, Final
 
 from eci_stream.errors import InputError
 from eci_stream.settings import Settings
+
+REQUEST_SECONDS: Final = 15  # after this a request counts as unanswered, and its connection is closed
 
 
 def connection_options(settings: Settings) -> dict[str, Any]:

@@ -11,18 +11,21 @@ from aiokafka import TopicPartition
 
 from eci_stream.kafka.failures import Remedy, explain, name_of, remedy_for, root_of
 from eci_stream.kafka.lineage import LogChanged
+from eci_stream.kafka.transactions import RequestAdrift
 from eci_stream.stream.batch import Writes
 from eci_stream.stream.batch_limit import BatchLimit
 from eci_stream.stream.clock import now_ms
 from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
 from eci_stream.stream.progress import SOURCES
+from eci_stream.stream.recovery import BARRIER_KEY
 from eci_stream.stream.resuming import refusal_of
 from eci_stream.stream.table import ChangelogStore
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS: Final = 0.5
+_IDLE_SECONDS: Final = 15  # a partition with no commit for this long tries one, to learn whether it could
 _OFFER_SECONDS: Final = 5  # input that has not reached the agent by then was dropped on the way
 
 
@@ -45,6 +48,7 @@ class Pipeline:
         self._agent_idle.set()
         self._commits: set[asyncio.Task[None]] = set()
         self._failed: set[int] = set()  # the partitions whose last commit failed
+        self._tried_at: dict[int, float] = {}  # when each partition last committed
 
     async def start(self) -> bool:
         """Have the store restore its partitions, and start. False if that failed."""
@@ -56,6 +60,7 @@ class Pipeline:
             return False
         log.info("Ready, with partitions %s", sorted(self.store.assigned))
         self._failed &= self.store.assigned
+        self._tried_at = dict.fromkeys(self.store.assigned, time.monotonic())
         self._monitor.obstacle = self._obstacle()
         self._monitor.wait_for(None)
         self._running.set()
@@ -76,6 +81,8 @@ class Pipeline:
                 await self._agent_idle.wait()
         self._withdraw_offer()
         await self._finish_commits()
+        if self._running.is_set():
+            await self.commit(self._trial_writes())
         await self._running.wait()
 
         fetcher, states = self.store.recovery.fetcher, list(self.store.partitions.values())
@@ -105,6 +112,14 @@ class Pipeline:
             self._failed.clear()
         self._monitor.obstacle = self._obstacle()
         return has_work and self._running.is_set()
+
+    def _trial_writes(self) -> list[Writes]:
+        due, trials = time.monotonic() - _IDLE_SECONDS, []
+        for number, state in self.store.partitions.items():
+            if self._tried_at[number] < due:
+                trials.append(Writes(number, now_ms()))
+                trials[-1].outbox(*state.changelog).add(BARRIER_KEY, b"1")
+        return trials
 
     def _obstacle(self) -> str | None:
         recovery = self.store.recovery
@@ -150,19 +165,24 @@ class Pipeline:
         monitor.is_committing = True
         await asyncio.gather(*map(self._commit, writes))
         monitor.is_committing = False
-        self._limit.adapt(
-            max(sum(one.counts.taken) for one in writes),
-            time.monotonic() - started,
-            failed=any(one.partition in self._failed for one in writes),
-            throttled=monitor.answers.throttled_seconds > throttled,
-        )
+        if any(one.offsets for one in writes):  # a trial says nothing about the size of batches
+            self._limit.adapt(
+                max(sum(one.counts.taken) for one in writes),
+                time.monotonic() - started,
+                failed=any(one.partition in self._failed for one in writes),
+                throttled=monitor.answers.throttled_seconds > throttled,
+            )
         monitor.batch_limit = self._limit.events
 
     async def _commit(self, writes: Writes) -> None:
         try:
             await self.store.commit(writes)
-            self._monitor.count(writes.counts, time.monotonic() - writes.started)
+            now = self._tried_at[writes.partition] = time.monotonic()
+            if writes.offsets:
+                self._monitor.count(writes.counts, now - writes.started)
             self._failed.discard(writes.partition)
+            if self.store.needs_fencing(writes.partition):
+                self.recover_from(RequestAdrift())
         except (Exception, asyncio.CancelledError) as error:
             self._failed.add(writes.partition)
             self.recover_from(error)

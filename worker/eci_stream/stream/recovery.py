@@ -25,7 +25,7 @@ from eci_stream.stream.resuming import Committed, ResumeFrom, Resumption
 
 log = logging.getLogger(__name__)
 
-_BARRIER_KEY: Final = b"barrier"
+BARRIER_KEY: Final = b"barrier"
 _NEW_APP: Final = "set ECI_APP to a new name and warm it up with `eci feed`"
 
 
@@ -55,7 +55,7 @@ class Recovery:
         changelog = TopicPartition(self.settings.topics.changelog, number)
         await transactions.fence()
         # Reading up to a record of our own is exact, whatever offsets a broker has cached.
-        barrier = (await transactions.commit({changelog: Outbox(now_ms(), [(_BARRIER_KEY, b"1")])}, {}))[changelog]
+        barrier = (await transactions.commit({changelog: Outbox(now_ms(), [(BARRIER_KEY, b"1")])}, {}))[changelog]
         first, _ = await self.fetcher.extent(changelog)
         if kept and first <= kept.changelog_end < barrier:
             since = await self._read(Cursor(changelog, kept.changelog_end), barrier)

@@ -70,6 +70,9 @@ class ChangelogStore(Store[str, Series]):
             self.discard([state.number])
             raise
 
+    def needs_fencing(self, number: int) -> bool:
+        return self._transactions[number].has_request_adrift
+
     def discard(self, numbers: Iterable[int]) -> None:
         for number in numbers:
             self.partitions.pop(number, None)
