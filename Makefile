@@ -39,7 +39,7 @@ test:
 	@$(MAKE) --no-print-directory --silent $(VENV)/dev.installed
 	@.ci/packages $(BIN)/python
 	@$(MAKE) --no-print-directory lint
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 chaos: $(VENV)/dev.installed
 	ECI_TEST_OLDER_KAFKA=2.8 ECI_TEST_COMMIT_SECONDS=60 $(BIN)/pytest -q tests/faults/test_older_kafka.py tests/faults/test_quota.py

@@ -11,8 +11,11 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-JAR_PINS = ROOT / "worker" / "eci_stream" / "local" / "kafka-jars.txt"
-JARS = ["org.apache.kafka:kafka_2.13:4.3.2", "org.slf4j:slf4j-simple:1.7.36"]
+KAFKA_VERSIONS = {
+    "worker/eci_stream/local/kafka-jars.txt": "4.3.2",
+    "tests/faults/kafka-3.6-jars.txt": "3.6.2",
+    "tests/faults/kafka-2.8-jars.txt": "2.8.2",
+}
 
 # The benchmarks' peers have an environment of their own, because their requirements clash with ours.
 ENVIRONMENTS = {
@@ -36,10 +39,10 @@ def pin_packages(uv_options):
             subprocess.run([*command, *sources, *versions, output], cwd=ROOT, check=True)
 
 
-def pin_jars():
-    """Does nothing, and needs no Maven, unless JARS has changed."""
-    pinned = {line.split()[0] for line in JAR_PINS.read_text().splitlines()}
-    if pinned.issuperset(JARS):
+def pin_jars(pins, kafka_version):
+    """Does nothing, and needs no Maven, unless the version has changed."""
+    jars = [f"org.apache.kafka:kafka_2.13:{kafka_version}", "org.slf4j:slf4j-simple:1.7.36"]
+    if {line.split()[0] for line in pins.read_text().splitlines()}.issuperset(jars):
         return
     if not shutil.which("mvn"):
         sys.exit("Pinning other jars needs Maven.")
@@ -48,7 +51,7 @@ def pin_jars():
         directory = Path(name)
         (directory / "pom.xml").write_text(
             "<project><modelVersion>4.0.0</modelVersion><groupId>eci</groupId><artifactId>jars</artifactId>"
-            f"<version>1</version><dependencies>{''.join(dependency.format(*jar.split(':')) for jar in JARS)}"
+            f"<version>1</version><dependencies>{''.join(dependency.format(*jar.split(':')) for jar in jars)}"
             "</dependencies></project>"
         )
         command = ["mvn", "--batch-mode", "--quiet", "--strict-checksums", "dependency:copy-dependencies"]
@@ -59,9 +62,10 @@ def pin_jars():
             *group, artifact, version, _ = jar.relative_to(directory / "jars").parts
             lines.append(f"{'.'.join(group)}:{artifact}:{version} {hashlib.sha256(jar.read_bytes()).hexdigest()}\n")
     heading = "# Apache Kafka's broker and what it needs at run time. Written by `make lock`.\n"
-    JAR_PINS.write_text(heading + "".join(sorted(lines)))
+    pins.write_text(heading + "".join(sorted(lines)))
 
 
 if __name__ == "__main__":
     pin_packages(sys.argv[1:])
-    pin_jars()
+    for path, version in KAFKA_VERSIONS.items():
+        pin_jars(ROOT / path, version)

@@ -66,12 +66,14 @@ def test_whoever_could_read_the_outcomes_can_read_what_is_new(released):
         sql(released, f"DROP OWNED BY {own}; DROP ROLE {own}")
 
 
-def test_the_upgrade_gives_way_to_a_long_query_and_waits_for_no_writer(released):
-    with psycopg.connect(released) as other:
-        other.execute("SELECT FROM eci.coverage_by_day")
-        with pytest.raises(EciError, match="lock timeout"):
-            migrate(released)
-        other.rollback()
-        other.execute("SELECT FROM eci.outcomes; LOCK eci_private.outcomes, eci_private.totals IN ROW EXCLUSIVE MODE")
-        migrate(released)
+def test_the_upgrade_gives_way_to_a_long_query_or_write_and_rewrites_no_history(released):
+    file_of_outcomes = "SELECT pg_relation_filenode('eci_private.outcomes')"
+    before = sql(released, file_of_outcomes)
+    for holder in ("SELECT FROM eci.coverage_by_day", "LOCK eci_private.outcomes IN ROW EXCLUSIVE MODE"):
+        with psycopg.connect(released) as other:
+            other.execute(holder)
+            with pytest.raises(EciError, match="lock timeout"):
+                migrate(released)
+    migrate(released)
+    assert sql(released, file_of_outcomes) == before
     assert sql(released, "SELECT * FROM eci.quantiles") == []
