@@ -16,11 +16,11 @@ _CLOSE_SHARE_OF_LEAD: Final = 0.1
 _TWO_MODELS_ERROR_RATIO: Final = 1.5
 _CORRECTIONS: Final = 20
 _LABELS_FOR_AN_ERROR: Final = 10
-_MATERIAL_SHARE_OF_ERROR: Final = 0.25
+MATERIAL_SHARE_OF_ERROR: Final = 0.25
 _LATE_LABELS: Final = 5
 _REPEAT_MS: Final = 86_400_000
 
-_MESSAGES: Final = {
+MESSAGES: Final = {
     "rolling": (
         "Forecasts are reissued at shorter and shorter leads, and method {method} learns only from the last, so "
         "intervals at longer leads are too narrow. Set lead_horizons = true, or use eci-auto."
@@ -39,7 +39,7 @@ _MESSAGES: Final = {
     ),
 }
 
-REASONS: Final = tuple(_MESSAGES)
+REASONS: Final = tuple(MESSAGES)
 
 
 class FeedWatch:
@@ -90,7 +90,7 @@ class FeedWatch:
         if self._corrections >= _CORRECTIONS and self._labels >= _LABELS_FOR_AN_ERROR:
             # Corrections can come in a lot, for more labels than have come meanwhile.
             change_per_label = self._change / max(self._labels, self._corrections)
-            if change_per_label > _MATERIAL_SHARE_OF_ERROR * self._error / self._labels:
+            if change_per_label > MATERIAL_SHARE_OF_ERROR * self._error / self._labels:
                 self._find("corrections", hours=round(self._longest_correction / 3_600_000, 2))
             self._labels = self._corrections = self._longest_correction = 0
             self._change = self._error = 0.0
@@ -113,4 +113,4 @@ class FeedWatch:
         return warnings
 
     def _find(self, reason: str, **facts: object) -> None:
-        self._found.setdefault(reason, _MESSAGES[reason].format(**facts))
+        self._found.setdefault(reason, MESSAGES[reason].format(**facts))

@@ -98,16 +98,19 @@ class Engine:
                     on_label(series, event)
                 elif kind == SWEEP:
                     join.sweep(series)
+                    output.changed.add(series.name)
                 elif kind == DROP:
                     join.drop(self.series.pop(series.name))
                 elif kind in REPAIRS:
                     repair(self.series, event, join)
+                    output.changed.add(series.name)
                 else:
                     series.scattered = True
             except Refused as refusal:
                 output.refusals.append((event, refusal.reason, str(refusal)))
         for pool in self._pools.values():
             pool.run()
+        join.note_warm_series()
         return join
 
     def _prepare(self, event: Event, join: Join, most_series: int | None) -> Series:
@@ -129,6 +132,7 @@ class Engine:
             move_to(series, pool, self.policy)
         series.policy = self.policy
         series.settled_room = 0
+        join.output.changed.add(name)
         return series
 
 

@@ -17,6 +17,7 @@ SCATTER: Final = 4  # the series arrives over several partitions, so its order s
 RESET: Final = 5  # an operator's: start the series' calibration afresh
 DELETE: Final = 6  # an operator's: forget the series
 ERASE: Final = 7  # an operator's, after a DELETE: the audit erases the series' history up to here
+MARKS: Final = 8  # another partition has rejected some of the series' events. It is never applied or journalled
 REPAIRS: Final = (RESET, DELETE, ERASE)
 
 

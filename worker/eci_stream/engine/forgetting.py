@@ -47,6 +47,13 @@ def settled_at(series: Series, time: int) -> NDArray[Any] | None:
     return found if len(found) else None
 
 
+def labelled_rows(series: Series) -> NDArray[Any]:
+    """The remembered rows of the forecasts that met a label, oldest first."""
+    rows = _rows(series)
+    found: NDArray[Any] = rows[(rows["actual"] == rows["actual"]) & (rows["horizon_index"] != REVISION)]
+    return found
+
+
 def earliest_settled(series: Series) -> int:
     times = [*series.forgotten.dump()[1][:1], *_rows(series)["time"].tolist()]
     return min(times, default=NEVER)

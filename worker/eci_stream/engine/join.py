@@ -7,13 +7,16 @@ from typing import Any, Final
 from numpy.typing import NDArray
 from xxhash import xxh3_128_digest
 
-from eci_stream.calibration.columns import ISSUE, LEARN, NO_TICKET
+from eci_stream.calibration.columns import CALIBRATED, ISSUE, LEARN, NO_TICKET
 from eci_stream.calibration.feed_watch import FeedWatch
 from eci_stream.calibration.leads import lead_name
 from eci_stream.engine import expiry, learning
 from eci_stream.engine.checks import Refused, check_positive
 from eci_stream.engine.events import Event
 from eci_stream.engine.forgetting import REVISION, remember, settled_at, was_forgotten
+from eci_stream.engine.health.errors import ErrorWatch
+from eci_stream.engine.health.evidence import examine_label
+from eci_stream.engine.health.vitals import ENOUGH_LABELS, Vitals
 from eci_stream.engine.output import Output, Settlement, describe_label
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.pool import pack_step
@@ -37,6 +40,7 @@ class Join:
         self.issued: list[IssuedForecast] = []
         self.settlements: list[Settlement | LabelOutcome] = []
         self.watches: dict[FeedWatch, None] = {}  # that may have a warning
+        self._warming: list[tuple[Vitals, IssuedForecast]] = []
         self._policy = policy
         self._rules_1 = policy.join_rules == 1
         self._limits = policy.limits
@@ -103,6 +107,11 @@ class Join:
         pool.steps.append(pack_step(ISSUE, series.rows[horizon_index], ticket, time, value, lower, upper, at, previous))
         pool.issuing.append(forecast)
         self.issued.append(forecast)
+        vitals = series.vitals
+        vitals.forecasts.beat(at if at < time else time, self.now)
+        if not vitals.is_warm:
+            vitals.unused_labels = 0
+            self._warming.append((vitals, forecast))
 
         if waiting is not None:
             waiting[digest] = forecast
@@ -148,6 +157,13 @@ class Join:
         else:
             self._hold(series, time, actual, at, dated)
 
+        vitals = series.vitals
+        vitals.labels.beat(at, self.now)
+        if not vitals.is_warm and waiting is not None:
+            vitals.unused_labels += 1
+            if vitals.unused_labels >= ENOUGH_LABELS and not series.waiting:  # no interval could have shown it
+                self._warm(vitals, series.name)
+
         # The earlier of two labels is the clock, so one wild timestamp moves nothing.
         reached = time if time < at else at
         previous, series.label_clock = series.label_clock, reached
@@ -161,6 +177,12 @@ class Join:
             if is_steady or self._rules_1 or expiry.is_crowded(series, self._policy):
                 self.give_up(series, expiry.forecasts_passed_by(series, cutoff, self._wait))
 
+    def note_warm_series(self) -> None:
+        """Once the pools have run."""
+        for vitals, forecast in self._warming:
+            if forecast.result[CALIBRATED]:
+                self._warm(vitals, forecast.series)
+
     def sweep(self, series: Series) -> None:
         overdue, labels = expiry.overdue_by_wall_clock(series, self.now, self._policy)
         self.output.expired_labels += labels
@@ -171,6 +193,8 @@ class Join:
         self.give_up(series, list(series.waiting))
         series.pool.tickets.free += [lesson.ticket for lesson in series.ticket_holders()]
         series.pool.retired += series.rows
+        self.output.changed.add(series.name)
+        self.output.forgotten.append(series.name)
 
     def give_up(self, series: Series, times: list[int]) -> None:
         for time in times:
@@ -206,6 +230,8 @@ class Join:
             )
         if series.watch is not None:
             series.watch.note_label(actual - forecast.value)
+        if not series.vitals.errors[horizon_index].is_ordinary(actual, forecast.value):
+            self._examine(series, forecast, actual)
         self.settlements.append((forecast, actual, observed_at, issued_after_label, False))
         remember(series, time, actual, observed_at, forecast.digest, horizon_index)
 
@@ -216,6 +242,9 @@ class Join:
             self._note_issues(series, waiting, actual)
         if series.watch is not None:
             series.watch.note_label(actual - next(iter(latest.values())).value)
+        for horizon_index, forecast in latest.items():
+            if not series.vitals.errors[horizon_index].is_ordinary(actual, forecast.value):
+                self._examine(series, forecast, actual)
         for forecast in waiting.values():
             superseded = latest[forecast.horizon_index] is not forecast
             self.settlements.append((forecast, actual, observed_at, False, superseded))
@@ -232,6 +261,8 @@ class Join:
             learning.learn(
                 series, time, latest, observed_at, [Lesson(horizon_index, forecast.ticket, False)], just_came=False
             )
+            if not series.vitals.errors[horizon_index].is_ordinary(latest, forecast.value):
+                self._examine(series, forecast, latest)
         self.settlements.append((forecast, actual, observed_at, True, False))
         remember(series, time, actual, observed_at, forecast.digest, horizon_index)
 
@@ -279,6 +310,8 @@ class Join:
             series.held[time].actual = actual
         elif change == change:
             self._watch(series).note_correction(change, at - first_at)
+            series.vitals.note_correction(change, at - first_at, series.pool.correction_wait_ms)
+            self.output.changed.add(series.name)
         self._add_revision(series, time, actual, at)
 
     def _add_revision(self, series: Series, time: int, actual: float, at: int, kind: LabelKind = "revision") -> None:
@@ -303,7 +336,22 @@ class Join:
             label.dated and label.known_at - max(label.time, issued_at) > expiry.patience(series, self._policy)
         ):
             self._watch(series).note_late_label(delay)
+        if issued_at is None:
+            series.vitals.labels.beat(label.known_at, self.now)
+            series.vitals.note_late_label()
+            self.output.changed.add(series.name)
         series.label_delay = delay if delay > self._wait else 0
+
+    def _examine(self, series: Series, forecast: IssuedForecast, actual: float) -> None:
+        # Under join rules 1, when a pool runs could change a result: see `move_to`.
+        if forecast.result is None and not self._rules_1:
+            series.pool.run()
+        if examine_label(series, forecast, actual):
+            self.output.changed.add(series.name)
+
+    def _warm(self, vitals: Vitals, name: str) -> None:
+        vitals.is_warm, vitals.unused_labels = True, 0
+        self.output.changed.add(name)
 
     def _is_resent(self, series: Series, time: int, digest: bytes) -> bool:
         """For a forgotten time, some of whose rows may still be there."""
@@ -328,6 +376,7 @@ class Join:
             )
         horizon_index = series.horizons[key] = len(series.rows)
         series.rows.append(series.pool.states.take_filled(0.0))
+        series.vitals.errors.append(ErrorWatch())
         return horizon_index
 
     def _too_many_waiting(self) -> Refused:

@@ -86,7 +86,7 @@ def move_to(series: Series, pool: CalibratorPool, policy: Policy) -> None:
         series.rows[horizon_index] = pool.states.take_filled(0.0 if carried is None else carried[0])
         old.retired.append(row)
         if carried is None:
-            series.held = None
+            series.held, series.vitals = None, series.vitals.afresh()
         else:
             tickets.update(zip(ticket_rows, carried[1], strict=True))
     for holder in holders:

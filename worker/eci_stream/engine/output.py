@@ -35,6 +35,8 @@ class Output:
     refusals: list[tuple[Event, str, str]] = field(default_factory=list)  # (event, reason, message)
     unjournaled: list[Event] = field(default_factory=list)  # refused before they reached a series
     warnings: list[FeedWarning] = field(default_factory=list)
+    changed: set[str] = field(default_factory=set)  # the series whose health may have changed
+    forgotten: list[str] = field(default_factory=list)  # series
     duplicates: int = 0
     expired_forecasts: int = 0
     expired_labels: int = 0

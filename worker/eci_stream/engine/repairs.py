@@ -52,5 +52,6 @@ def _reset(series: Series) -> None:
         pool.tickets.free.append(holder.ticket)
         holder.ticket = NO_TICKET
     series.held = series.watch = None
+    series.vitals = series.vitals.afresh()
     pool.retired += series.rows
     series.rows = [pool.states.take_filled(0.0) for _ in series.rows]

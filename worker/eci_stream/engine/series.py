@@ -11,6 +11,7 @@ from eci_stream.calibration.feed_watch import FeedWatch
 from eci_stream.calibration.held_labels import HeldLabels
 from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.events import Horizon
+from eci_stream.engine.health.vitals import Vitals
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.pool import CalibratorPool
 from eci_stream.engine.time_set import TimeSet
@@ -84,6 +85,7 @@ class Series:
         "settled_room",
         "settled_size",
         "trim_at",
+        "vitals",
         "waiting",
         "waiting_count",
         "waiting_due",
@@ -105,6 +107,7 @@ class Series:
         self.active_at = now
         self.counts_from_zero = False  # so its times in January 1970 are not epoch seconds
         self.watch: FeedWatch | None = None
+        self.vitals = Vitals()
 
         # See forgetting.py.
         self.settled = bytearray()

@@ -9,6 +9,7 @@ from functools import lru_cache
 from operator import attrgetter
 from typing import Final
 
+import msgspec
 import numpy as np
 import orjson
 from xxhash import xxh3_64_digest
@@ -18,6 +19,8 @@ from eci_stream.calibration.held_labels import HeldLabel, HeldLabels
 from eci_stream.calibration.spec import Calibration, from_stored, to_stored
 from eci_stream.engine.core import Engine
 from eci_stream.engine.forgetting import SETTLED_ROW
+from eci_stream.engine.health.evidence import infer_vitals
+from eci_stream.engine.health.vitals import Vitals
 from eci_stream.engine.series import EarlyLabel, IssuedForecast, Lesson, Series
 from eci_stream.engine.stored import StateError, check_version, damaged
 from eci_stream.engine.time_set import TimeSet
@@ -81,7 +84,8 @@ def dump_series(engine: Engine, name: str) -> bytes:
     widths = (pool.kernel.state_size, pool.kernel.ticket_size)
     days = [(day, len(fingerprints)) for day, fingerprints in series.fingerprints.items()]
     horizons, forgotten = [*series.horizons], series.forgotten.dump()
-    head = orjson.dumps([name, texts, horizons, _scalars_of(series), forecasts, early, forgotten, widths, held, days])
+    added = (widths, held, days, orjson.Fragment(msgspec.json.encode(series.vitals)))
+    head = orjson.dumps([name, texts, horizons, _scalars_of(series), forecasts, early, forgotten, *added])
     rows = (pool.states.matrix.take(series.rows, 0).tobytes(), pool.tickets.matrix.take(tickets, 0).tobytes())
     settled = series.settled[: series.settled_size]
     body = b"".join((len(head).to_bytes(4, "little"), head, *rows, *series.fingerprints.values(), settled))
@@ -107,7 +111,7 @@ def _read(engine: Engine, body: bytes, version: int) -> Series:
     pools = [engine.pool_for(_calibration_from(text)) for text in texts]
     pool = pools[0]
     widths = [pool.kernel.state_size, pool.kernel.ticket_size]
-    stored_widths, held, days = more if version > 1 else (widths, [], [])
+    stored_widths, held, days, *vitals = more if version > 1 else (widths, [], [])
     if stored_widths != widths:
         raise StateError(
             f"Series {name!r} was stored by a version of method {pool.calibration.method} whose state has another "
@@ -160,6 +164,10 @@ def _read(engine: Engine, body: bytes, version: int) -> Series:
     series.settled_size = len(series.settled)
     if series.settled_size % SETTLED_ROW.itemsize:
         raise ValueError("its arrays do not have the size that its method needs")
+    if vitals:
+        series.vitals = msgspec.convert(vitals[0], Vitals)
+    else:
+        infer_vitals(series)
     return series
 
 

@@ -22,6 +22,12 @@ class TimeSet:
     def dump(self) -> tuple[int, list[int]]:
         return self._step, self._edges.tolist()
 
+    def latest_gaps(self) -> tuple[int, int]:
+        """The lengths of the last two gaps, the longer first; 0 for one that is not there."""
+        edges = self._edges[-6:]
+        gaps = sorted([0, 0, *(start - end for end, start in zip(edges[1::2], edges[2::2], strict=False))])
+        return gaps[-1], gaps[-2]
+
     def __contains__(self, time: int) -> bool:
         edges = self._edges
         place = bisect_left(edges, time)

@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 
 from eci_stream.audit.status import AuditStatus
 from eci_stream.calibration.feed_watch import REASONS
+from eci_stream.engine.published import STATES
 from eci_stream.kafka.answers import Answers
 from eci_stream.stream.logs import WarningLog
 
@@ -141,6 +142,10 @@ class Monitor(Collector):
             lag = sum(max(queue.cursor.end - queue.position[0], 0) for queue in queues)
             yield GaugeMetricFamily("eci_partitions", "Partitions whose state this worker holds.", len(states))
             yield GaugeMetricFamily("eci_series", "Series held.", len(series))
+            by_state = GaugeMetricFamily("eci_series_by_state", "Series in each state of health.", labels=["state"])
+            for name in STATES:
+                by_state.add_metric([name], sum(state.health.counts[name] for state in states))
+            yield by_state
             yield GaugeMetricFamily("eci_waiting_events", "Forecasts and labels waiting for each other.", waiting)
             yield GaugeMetricFamily("eci_consumer_lag_records", "Input records not processed yet.", lag)
             yield GaugeMetricFamily("eci_batch_limit_events", "The most events that a batch takes.", self.batch_limit)
@@ -150,3 +155,5 @@ class Monitor(Collector):
             yield GaugeMetricFamily("eci_audit_connected", "1 if the audit writer is connected.", int(audit.connected))
             yield GaugeMetricFamily("eci_audit_lag_records", "Records not in Postgres yet.", audit.lag)
             yield CounterMetricFamily("eci_audit_records", "Records stored in Postgres.", audit.written)
+            failures = audit.pruning_failures
+            yield CounterMetricFamily("eci_audit_pruning_failures", "Times that retention failed.", failures)

@@ -5,13 +5,15 @@ import json
 from math import nan
 from typing import Any, Final, NamedTuple, TypeAlias
 
+import msgspec
 import orjson
 from aiokafka import TopicPartition
 from msgspec.structs import asdict, astuple
 
 from eci_stream.engine import published
 from eci_stream.engine.checks import Refused, check_event, check_name
-from eci_stream.engine.events import FORECAST, LABEL, REPAIRS, Event
+from eci_stream.engine.events import FORECAST, LABEL, MARKS, REPAIRS, Event, upkeep_event
+from eci_stream.engine.health.rejections import Marks
 from eci_stream.engine.policy import Limits
 from eci_stream.engine.repairs import note_of
 from eci_stream.engine.stored import check_version
@@ -115,6 +117,8 @@ def decode_reroute(record: Record, limits: Limits) -> Event:
         body = orjson.loads(record.value or b"")
         at, kind, series, time, value, horizon, lower, upper, dated = body["event"]
         check_version("rerouted event", int(body["v"]), ORDER_VERSION)
+        if kind == MARKS:
+            return _marks_event(record, at, series, body["marks"], limits)
         after = _fence(*body["after"]) if body["v"] == ORDER_VERSION else None
         kinds = (LABEL, FORECAST, *(REPAIRS if after else ()))
         if kind not in kinds or type(series) is not str or type(horizon) not in (str, int, type(None)):
@@ -135,6 +139,18 @@ def decode_reroute(record: Record, limits: Limits) -> Event:
     if after is None:
         check_event(event, limits)
     return event
+
+
+def encode_marks(marks: Marks, now: int) -> bytes:
+    """Tells a series' home of its events that were rejected elsewhere."""
+    event = astuple(upkeep_event(MARKS, marks.series, now))[:-1]
+    return orjson.dumps({"v": ORDER_VERSION, "event": event, "marks": tuple(marks)})
+
+
+def _marks_event(record: Record, at: int, series: str, marks: Any, limits: Limits) -> Event:
+    origin = Rerouted(record, {"marks": msgspec.convert(marks, Marks)})
+    check_name("series", origin.source["marks"].series, limits)
+    return Event(int(at), MARKS, str(series), 0, 0.0, origin=origin)
 
 
 def _fence(labels: int, forecasts: int) -> Fence:

@@ -7,14 +7,16 @@ from aiokafka import TopicPartition
 from aiokafka.structs import OffsetAndMetadata
 
 from eci_stream.engine.checkpoint import Checkpoint
-from eci_stream.engine.events import SCATTER, Event, series_of, upkeep_event
+from eci_stream.engine.events import MARKS, SCATTER, Event, series_of, upkeep_event
 from eci_stream.engine.expiry import SCANS_PER_WAIT
+from eci_stream.engine.health.board import HealthBoard
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch, Counts, Writes
 from eci_stream.stream.inputs import PartitionInput
-from eci_stream.stream.origins import describe_source, encode_rejection, encode_reroute, is_misplaced
+from eci_stream.stream.origins import describe_source, encode_marks, encode_rejection, encode_reroute, is_misplaced
 from eci_stream.stream.progress import PROGRESS_KEY, Progress, Start, offset_note
+from eci_stream.stream.rejections import BatchRejections
 
 _SLICE_EVENTS: Final = 1024
 _UPKEEP_MS: Final = 60_000
@@ -28,11 +30,19 @@ class PartitionState:
     """
 
     def __init__(
-        self, settings: Settings, number: int, partitions: int, checkpoint: Checkpoint, starts: dict[str, Start]
+        self,
+        settings: Settings,
+        number: int,
+        partitions: int,
+        checkpoint: Checkpoint,
+        starts: dict[str, Start],
+        changelog: dict[bytes, bytes],
     ) -> None:
+        """`changelog` has the latest value of each key that the checkpoint has not used up."""
         self.number = number
         self.engine = checkpoint.engine
         self.input = PartitionInput(settings, number, self.engine.policy.limits, starts)
+        self.health = HealthBoard(self.engine, changelog, settings.topics.health)
         self.changelog = TopicPartition(settings.topics.changelog, number)
         self.changelog_end = 0  # the offset after this worker's last write
         self._partitions = partitions
@@ -41,7 +51,7 @@ class PartitionState:
         self._upkeep_due = 0
 
     def upkeep_is_due(self, now: int) -> bool:
-        return now >= self._upkeep_due and all(queue.caught_up for queue in self.input.queues)
+        return (now >= self._upkeep_due or self.health.is_due(now)) and self._is_caught_up()
 
     def homes_elsewhere(self, batch: Batch) -> dict[str, int]:
         """The home partition of each series in the batch that does not live here."""
@@ -58,20 +68,24 @@ class PartitionState:
         `homes` is from `homes_elsewhere`. `misplaced` names what any of this worker's partitions is about to reroute.
         """
         writes, before, queues = Writes(self.number, now, Counts(batch.taken)), self.input.positions, self.input.queues
+        rejections = BatchRejections(self._topics, self.engine.policy.limits)
         for queue, count in zip(queues, batch.taken, strict=True):
             for reason, record in queue.take(count):
                 self._reject(writes, reason, record)
-        events = self._reroute(writes, batch.events, homes)
+                rejections.add(record)
+        events = [event for event in batch.events if event.kind != MARKS] if batch.taken[-1] else batch.events
+        events = self._reroute(writes, events, homes)
         if misplaced or batch.taken[-1] or any(queue.has_unkeyed for queue in queues):
             events = self._newly_scattered(events, misplaced, now) + events
 
         journaled: list[Event] = []
         # In slices, so that a slice's objects are still in the processor's cache when they are encoded and freed.
         for start in range(0, len(events), _SLICE_EVENTS):
-            journaled += self._apply(writes, events[start : start + _SLICE_EVENTS])
+            journaled += self._apply(writes, events[start : start + _SLICE_EVENTS], rejections)
         if upkeep := self._upkeep(now):
-            journaled += self._apply(writes, upkeep)
-        if not journaled and self.input.positions == before:
+            journaled += self._apply(writes, upkeep, rejections)
+        self._review_health(writes, batch, rejections)
+        if not journaled and not writes.records and self.input.positions == before:
             return None
 
         entries, changes = self._checkpoint.record(journaled, now)
@@ -97,17 +111,41 @@ class PartitionState:
             queue.cursor.partition: OffsetAndMetadata(queue.position[0], note) for queue in self.input.queues
         }
 
-    def _apply(self, writes: Writes, events: list[Event]) -> list[Event]:
+    def _is_caught_up(self) -> bool:
+        return all(queue.caught_up for queue in self.input.queues)
+
+    def _review_health(self, writes: Writes, batch: Batch, rejections: BatchRejections) -> None:
+        health, now = self.health, writes.now
+        if batch.events:
+            health.note_input(batch.events[-1].known_at, now)
+        for marks in rejections.marks(batch.events, health.tallied):
+            if (home := home_partition(marks.series, self._partitions)) == self.number:
+                health.note_marks(marks, now)
+            elif marks.cause:
+                writes.outbox(self._topics.rerouted, home).add(marks.series.encode(), encode_marks(marks, now))
+        for event in batch.events if batch.taken[-1] else ():
+            if event.kind == MARKS:
+                health.note_marks(event.origin.source["marks"], now)
+        changes, records = health.review(now, caught_up=self._is_caught_up())
+        if changes:
+            writes.outbox(self._topics.health, self.number).add_json(changes)
+        for key, value in records:
+            writes.outbox(*self.changelog).add(key, value)
+
+    def _apply(self, writes: Writes, events: list[Event], rejections: BatchRejections) -> list[Event]:
         """Returns the events that belong in the journal."""
         output = self.engine.apply(events, writes.now, decoded=True)
         writes.counts.add(output)
+        self.health.note_output(output)
         topics = self._topics
         for topic, structs in ((topics.intervals, output.interval_structs), (topics.outcomes, output.outcome_structs)):
             if structs:
                 writes.outbox(topic, self.number).add_json(structs)
         for event, reason, message in output.refusals:
             if event.origin is not None:
-                self._reject(writes, reason, encode_rejection(self._source_of(event), reason, message))
+                record = encode_rejection(self._source_of(event), reason, message)
+                self._reject(writes, reason, record)
+                rejections.add(record, event)
         refused = set(map(id, output.unjournaled))
         return [event for event in events if id(event) not in refused] if refused else events
 
@@ -137,7 +175,7 @@ class PartitionState:
         return describe_source(event.origin, self.input.queues[event.kind].cursor.partition)
 
     def _upkeep(self, now: int) -> list[Event]:
-        if not self.upkeep_is_due(now):
+        if now < self._upkeep_due or not self._is_caught_up():
             return []
         policy = self.engine.policy
         events = self.engine.upkeep(now, _UPKEEP_SERIES)

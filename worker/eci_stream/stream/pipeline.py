@@ -124,7 +124,7 @@ class Pipeline:
     def _obstacle(self) -> str | None:
         recovery = self.store.recovery
         topics = recovery.settings.topics
-        written = (topics.changelog, topics.journal, topics.intervals, topics.outcomes, topics.rejected)
+        written = (topics.changelog, topics.journal, topics.intervals, topics.outcomes, topics.rejected, topics.health)
         partitions = (TopicPartition(topic, number) for topic in written for number in self.store.partitions)
         if why := recovery.fetcher.why_unwritable(partitions):
             return f"Kafka, where {why}"

@@ -114,7 +114,7 @@ class Recovery:
                 if time.monotonic() > pause_at:
                     await asyncio.sleep(0)  # lets a rebalance or a shutdown in
                     pause_at = time.monotonic() + 0.1
-        state = PartitionState(self.settings, number, self.partitions, checkpoint, starts)
+        state = PartitionState(self.settings, number, self.partitions, checkpoint, starts, latest)
         return state, progress is not None and self.resume_from is None and progress.lineages == state.input.lineages
 
     async def _last_journal_sequence(self, number: int) -> int:

@@ -59,7 +59,9 @@ class ChangelogStore(Store[str, Series]):
         settings = self.recovery.settings
         transactions = Transactions(settings, f"{settings.group}-{number}", self.recovery.fetcher.answers)
         self._transactions[number] = transactions
-        self.partitions[number] = await self.recovery.take_over(number, transactions, self.partitions.pop(number, None))
+        state = await self.recovery.take_over(number, transactions, self.partitions.pop(number, None))
+        state.health.neighbours = lambda: [one.health for one in self.partitions.values()]
+        self.partitions[number] = state
 
     async def commit(self, writes: Writes) -> None:
         """Commit all, or raise and forget the partition, whose memory is then ahead of Kafka."""
