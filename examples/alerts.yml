@@ -51,6 +51,48 @@ groups:
         annotations:
           summary: "Postgres is {{ $value | humanize }} records behind, and losing ground."
 
+      - alert: EciPruningFails
+        expr: increase(eci_audit_pruning_failures_total[3h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "History past retention_days is not being removed. The log of {{ $labels.instance }} says why."
+
+      # docs/health.md explains the states. `warming` is no fault, and has no alert.
+      - alert: EciSeriesBroken
+        expr: sum by (job) (eci_series_by_state{state="broken"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} series are broken: their labels fall far outside their intervals. Run `eci status`."
+
+      - alert: EciSeriesSilent
+        expr: sum by (job) (eci_series_by_state{state="silent"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} series are silent: their forecasts or labels have stopped. Run `eci status`."
+
+      - alert: EciSeriesUnjoined
+        expr: sum by (job) (eci_series_by_state{state="unjoined"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} series are unjoined: their forecasts and labels do not meet. Run `eci status`."
+
+      - alert: EciSeriesRejected
+        expr: sum by (job) (eci_series_by_state{state="rejected"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} series have most of their events rejected. Run `eci status`."
+
+      - alert: EciSeriesRevised
+        expr: sum by (job) (eci_series_by_state{state="revised"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} series learn from labels that are corrected later. Run `eci status`."
+
       - alert: EciEventsRejected
         expr: sum by (job, reason) (increase(eci_rejected_events_total[15m])) > 0
         labels: {severity: warning}

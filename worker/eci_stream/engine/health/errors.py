@@ -11,7 +11,8 @@ import msgspec
 
 from eci_stream.engine.times import DAY_MS, format_time
 
-SUSPECT: Final = 6.0  # typical errors. No smaller error is gross, unless the label is zero
+_SUSPECT: Final = 6.0  # typical errors. No smaller error is gross, unless the label is zero
+_NEARLY_ZERO: Final = 0.01  # of what was expected
 _HALF_WIDTHS: Final = 3.0  # of an interval at level 0.9
 _LABELS_TO_RAISE: Final = 5
 _LABELS_TO_CLEAR: Final = 4
@@ -42,6 +43,7 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
     has_read: bool = False  # a label has not been zero
     run: int = 0
     run_start: int = 0
+    has_missed: bool = False  # zeros count even inside their intervals, but one must have been outside
     reach: float = 0.0  # the smallest error that is gross in this run
     ratio: float = 0.0  # of the last gross label to its forecast
     sound: int = 0  # labels since then that look right
@@ -56,7 +58,7 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
         if self.is_calm:
             if actual == forecast:  # a night or a set point says nothing of the errors
                 return True
-            if size < SUSPECT * typical and (actual or size < typical):
+            if size < typical or (size < _SUSPECT * typical and abs(actual) > _NEARLY_ZERO * size):
                 self.bias += surprise * _WEIGHT
                 self.typical = typical + (size - typical) * _WEIGHT
                 return True
@@ -64,7 +66,7 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
             if actual == forecast:
                 self.exact += actual != 0
                 return True
-            if self.exact < _FEWEST_ERRORS or size < SUSPECT * typical:
+            if self.exact < _FEWEST_ERRORS or size < _SUSPECT * typical:
                 self._learn(actual, surprise)
                 return True
         return False
@@ -77,16 +79,19 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
         self.covered = self.covered + 1 if band is not None and _covers(band, actual) else 0
         if self.run and (reach is None or reach > self.reach):
             reach = self.reach
-        is_zero = actual == 0 and self.has_read and size > max(self.typical, abs(forecast) / 2)
-        if (reach is not None and size > reach) or (is_zero and (self.run or (band and not self.covered))):
-            self._extend_run(time, actual, forecast, SUSPECT * self.typical if reach is None else reach, band)
+        is_zero = self.has_read and abs(actual) <= _NEARLY_ZERO * size and size > max(self.typical, abs(forecast) / 2)
+        if is_zero or (reach is not None and size > reach):
+            self.has_missed = self.has_missed or (
+                band is not None and (not self.covered or None in (band.lower, band.upper))
+            )
+            self._extend_run(time, actual, forecast, _SUSPECT * self.typical if reach is None else reach)
         elif self.failure is None:
             self._end_run()
             if actual != forecast:
                 self._learn(actual, surprise)
         elif size > self.reach / 2:
             self.sound = 0
-        elif abs(actual - forecast) < abs(actual - self.ratio * forecast) or (actual and not forecast):
+        elif size < abs(actual - self.ratio * forecast) or (actual and not forecast):
             # At dawn a dead meter is nearly right, and so is one in the wrong unit.
             self.sound += 1
             if self.sound >= _LABELS_TO_CLEAR:
@@ -108,21 +113,21 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
         centre = forecast + self.bias
         bound = band.lower if actual < centre else band.upper
         if bound is None:
-            return 2 * SUSPECT * self.typical
+            return 2 * _SUSPECT * self.typical
         if _covers(band, actual):
             return None
-        return max(SUSPECT * self.typical, _HALF_WIDTHS * abs(bound - centre) * _to_usual_level(band))
+        return max(_SUSPECT * self.typical, _HALF_WIDTHS * abs(bound - centre) * _to_usual_level(band))
 
-    def _extend_run(self, time: int, actual: float, forecast: float, reach: float, band: Band | None) -> None:
+    def _extend_run(self, time: int, actual: float, forecast: float, reach: float) -> None:
         if not self.run:
             self.run_start, self.reach, self.is_calm = time, reach, False
         self.run += 1
         self.sound, self.ratio = 0, actual / forecast if abs(forecast) > abs(actual) * 1e-30 else 0.0
-        if self.run == _LABELS_TO_RAISE:
-            self.failure = _describe(time, actual, forecast, self.typical)
+        if self.run >= _LABELS_TO_RAISE and self.has_missed and self.failure is None:
+            self.failure = _describe(self.run, time, actual, forecast, self.typical)
 
     def _end_run(self) -> None:
-        self.run, self.sound, self.failure = 0, 0, None
+        self.run, self.sound, self.has_missed, self.failure = 0, 0, False, None
         self.is_calm = self.errors >= _FEWEST_ERRORS
 
     def _is_new_normal(self, time: int) -> bool:
@@ -135,7 +140,7 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
             self.errors += 1
             self.is_calm, weight = self.errors == _FEWEST_ERRORS, 1 / self.errors
         if self.errors > _LABELS_TO_RAISE and self.typical:
-            surprise = min(max(surprise, -SUSPECT * self.typical), SUSPECT * self.typical)
+            surprise = min(max(surprise, -_SUSPECT * self.typical), _SUSPECT * self.typical)
         self.has_read = self.has_read or actual != 0
         self.bias += surprise * weight
         self.typical += (abs(surprise) - self.typical) * weight
@@ -151,10 +156,10 @@ def _to_usual_level(band: Band) -> float:
     return log(19) / log((1 - miss_rate) / miss_rate)
 
 
-def _describe(time: int, actual: float, forecast: float, typical: float) -> str:
-    what = "are zero, far outside their intervals" if actual == 0 else "fell far outside their intervals"
+def _describe(run: int, time: int, actual: float, forecast: float, typical: float) -> str:
+    what = "are zero, far from their forecasts" if actual == 0 else "fell far outside their intervals"
     return (
-        f"The last {_LABELS_TO_RAISE} labels {what}: that of {format_time(time)} is {actual:,.6g} against a forecast "
+        f"The last {run} labels {what}: that of {format_time(time)} is {actual:,.6g} against a forecast "
         f"of {forecast:,.6g}, where the usual error is {typical:,.3g}. Check the meter, the unit and the forecaster; "
         "once it is mended, `eci series reset` forgets what was learned meanwhile."
     )
