@@ -77,8 +77,8 @@ class Chaos:
         faults = self._shuffled(quick | slow | rare)
         assert faults, f"No fault matches {only!r}."
         while len(faults) < count:
-            faults += self._shuffled(quick | slow or rare) + self._shuffled(quick)
-        return self._random.sample(faults[:count], count)
+            faults += self._shuffled(quick) + self._shuffled(quick) + self._shuffled(quick | slow or rare)
+        return faults[:count]
 
     def _around_the_workers(self):
         deployment, cluster, dice = self._deployment, self._cluster, self._random

@@ -87,7 +87,10 @@ class Relay:
     async def _requests(self, reader, writer, way):
         """Ends with the request to hold."""
         while True:
-            request = await _read_frame(reader)
+            try:
+                request = await _read_frame(reader)
+            except asyncio.IncompleteReadError:
+                return None
             (key,) = struct.unpack_from(">h", request, 4)
             if key in self._to_hold:
                 self._to_hold.remove(key)
