@@ -108,7 +108,7 @@ class HealthBoard:
             self._current_at = now
         clock = self._clock if now - self._input_at < GRACE_MS else NEVER
         current_since = self._current_since if now - self._current_at <= _ROUND_MS else NEVER
-        moment = Moment(now, self._engine.policy.wait_ms, current_since, clock, self._twin_of)
+        moment = Moment(now, self._engine.policy, current_since, clock, self._twin_of)
         names, self._changed = self._changed | self._next_of_round(now), set()
         changes: list[HealthChange] = []
         writes: list[Write] = []

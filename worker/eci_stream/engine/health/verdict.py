@@ -7,10 +7,12 @@ from typing import Final, TypeAlias
 import msgspec
 
 from eci_stream.calibration.feed_watch import MESSAGES
+from eci_stream.engine.expiry import patience
 from eci_stream.engine.health import joining
 from eci_stream.engine.health.rejections import Tally
 from eci_stream.engine.health.silence import Flow, allowance, describe_silence, flows_of
 from eci_stream.engine.health.wording import HOUR_MS, counted, roughly
+from eci_stream.engine.policy import Policy
 from eci_stream.engine.published import State
 from eci_stream.engine.series import NEVER, Series
 from eci_stream.engine.times import DAY_MS
@@ -48,7 +50,7 @@ class Moment:
     """What a partition knows that bears on all of its series."""
 
     now: int
-    wait_ms: int
+    policy: Policy
     current_since: int  # from when it has kept up with its input; NEVER while it is behind
     clock: int  # the event time of its latest input; NEVER if there has been none for a while
     twin_of: Callable[[Series], str | None]  # a name like this series', that has the half which it lacks
@@ -80,7 +82,7 @@ class Judgement:
         return "warming", "It is new: its intervals can be trusted once enough labels have met their forecasts."
 
     def _unjoined(self) -> str | None:
-        series, vitals, wait = self._series, self._series.vitals, self._moment.wait_ms
+        series, vitals, wait = self._series, self._series.vitals, self._moment.policy.wait_ms
         if vitals.labels_are_late:
             return MESSAGES["late_labels"].format(days=round(max(series.label_delay, wait) / DAY_MS, 1))
         is_one_sided = not (series.rows and vitals.labels.has_begun)
@@ -107,7 +109,7 @@ class Judgement:
                 "Labels come, but no forecast has under this name. "
                 "Check that the forecaster is running, and that it spells the name alike, in the same case."
             )
-        if forecasts.last - forecasts.first > self._moment.wait_ms and self._is_settled():
+        if forecasts.last - forecasts.first > patience(series, self._moment.policy) and self._is_settled():
             return (
                 f"Forecasts have come for {roughly(forecasts.last - forecasts.first)}, but no label has under this "
                 "name. Unless labels take that long, check that they are sent, with the name in the same case."
