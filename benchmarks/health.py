@@ -1,8 +1,8 @@
 """Runs each feed in a folder as if live, and says how often each state of health is raised.
 
-It also breaks each feed at random moments, and counts the labels until `broken`. A moment counts if the next six actuals
-are at least half their mean size, since a solar meter that reads zero at night is right.
-Feeds are as for `benchmarks.quality`.
+It also breaks each feed at random moments, and counts the labels until `broken`. A moment counts if the next six
+actuals are at least half their mean size, since a solar meter that reads zero at night is right. Feeds are as for
+`benchmarks.quality`.
 """
 
 import argparse
