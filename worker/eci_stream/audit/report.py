@@ -19,6 +19,9 @@ _LEAD_EDGES_US = np.array(LEAD_EDGES_MS) * 1000
 _HOUR_US = 3_600_000_000
 _ROLLING_ISSUES_PER_TIME = 1.1
 
+Observer = Callable[[Track, Intervals], None]
+"""Is shown each track's intervals, by their labels' latest values."""
+
 
 @dataclass(frozen=True)
 class Part:
@@ -54,13 +57,14 @@ def build_report(
     progress_bar: Callable[[int], AbstractContextManager[Callable[[int], None]]] = lambda total: nullcontext(_ignore),
     *,
     every_lead: bool = False,
+    observe: Observer | None = None,
 ) -> list[Assessment]:
     """The worst first. Memory holds one series, horizon and level at a time. `progress_bar` counts series."""
     names = select_series(connection, selection)
     revised = count_revisions(connection, selection.app, names[0] if len(names) == 1 else None)
     report, seen = [], set()
     with progress_bar(len(names)) as progress:
-        for assessment in assess(connection, selection, names, revised, every_lead=every_lead):
+        for assessment in assess(connection, selection, names, revised, every_lead=every_lead, observe=observe):
             report.append(assessment)
             seen.add(assessment.line.series)
             progress(len(seen))
@@ -74,6 +78,7 @@ def assess(
     revised: Container[str],
     *,
     every_lead: bool = False,
+    observe: Observer | None = None,
 ) -> Iterator[Assessment]:
     """Only the series in `revised` are read a second time, by their latest values."""
     for track, first in read_intervals(connection, selection, names):
@@ -82,6 +87,8 @@ def assess(
         if series in revised:
             alone = replace(selection, horizon=horizon or "", level=level)
             latest = dict(read_intervals(connection, alone, [series], revised=True))[track]
+        if observe:
+            observe(track, first if latest is None else latest)
         yield assess_track(track, first, latest, every_lead)
 
 
@@ -90,13 +97,13 @@ def assess_track(
 ) -> Assessment:
     whole = _measure(track, first, revised)
     latest = first if revised is None else revised
-    ranges = _lead_ranges(first)  # of the revised intervals too, which are in the same order of time and issue
+    ranges = lead_ranges(first)  # of the revised intervals too, which are in the same order of time and issue
     present = np.flatnonzero(np.bincount(ranges)).tolist()
     times = np.count_nonzero(np.diff(first["time"])) + 1
     rolling = len(present) > 1 and bool(len(first) >= _ROLLING_ISSUES_PER_TIME * times)
     line, leads = whole.line, {}
     if every_lead or rolling or _a_range_may_fail(latest, track[2]):
-        parts = len(np.unique(_lead_ranges(judged(latest))))
+        parts = len(np.unique(lead_ranges(judged(latest))))
         for place in present:
             inside = ranges == place
             leads[LEAD_NAMES[place]] = _measure(
@@ -120,7 +127,7 @@ def _measure(track: Track, first: Intervals, revised: Intervals | None, parts: i
     return Part(with_revisions(line, latest, revised), latest)
 
 
-def _lead_ranges(rows: Intervals) -> NDArray[np.intp]:
+def lead_ranges(rows: Intervals) -> NDArray[np.intp]:
     ranges: NDArray[np.intp] = np.searchsorted(_LEAD_EDGES_US, rows["time"] - rows["issued_at"])
     return ranges
 
@@ -128,7 +135,7 @@ def _lead_ranges(rows: Intervals) -> NDArray[np.intp]:
 def _a_range_may_fail(intervals: Intervals, level: float) -> bool:
     """By the plain counts, which are never kinder than the light."""
     rows = judged(intervals)
-    ranges = _lead_ranges(rows)
+    ranges = lead_ranges(rows)
     counts = [(n, int(k)) for n, k in zip(np.bincount(ranges), np.bincount(ranges, missed(rows)), strict=True) if n]
     parts = len(counts)
     return parts > 1 and any(statistics.traffic_light(n, k, level, n, parts) != "green" for n, k in counts)

@@ -7,6 +7,7 @@ from datetime import datetime
 from hashlib import sha256
 from pathlib import Path
 from typing import Annotated, Any, Final
+from xml.etree.ElementTree import Element
 
 import msgspec
 from sqlalchemy import Connection, text
@@ -22,8 +23,7 @@ VERSION: Final = 1
 _Instant = Annotated[datetime, msgspec.Meta(tz=True)]
 _Hash = Annotated[str, msgspec.Meta(pattern="^[0-9a-f]{64}$")]
 _MOST_MARKS: Final = 256
-_OPENING: Final = '<script type="application/json" id="eci-seal">'
-_EMBEDDED: Final = re.compile(re.escape(_OPENING).encode() + b"([^<]*)</script>")
+_EMBEDDED: Final = re.compile(b'<script type="application/json" id="eci-seal">([^<]*)</script>')
 
 # A writer that has retention applies it every hour.
 _RETENTION = text("SELECT days FROM eci_private.retention WHERE app = :app AND applied_at > now() - interval '1 day'")
@@ -72,8 +72,10 @@ class Seal(msgspec.Struct):
         """Ties a printed report to its file."""
         return sha256(msgspec.json.encode(self)).hexdigest()
 
-    def as_html(self) -> str:
-        return _OPENING + msgspec.json.encode(self).decode().replace("<", "\\u003c") + "</script>"
+    def as_element(self) -> Element:
+        element = Element("script", type="application/json", id="eci-seal")
+        element.text = msgspec.json.encode(self).decode().replace("<", "\\u003c")
+        return element
 
 
 class _Versioned(msgspec.Struct):

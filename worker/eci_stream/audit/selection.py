@@ -48,14 +48,16 @@ class Selection:
     until: datetime | None = None
     """Exclusive."""
 
+    def has_series(self, name: str) -> bool:
+        return not self.series or name in self.series or any(fnmatchcase(name, glob) for glob in self.series)
+
 
 def select_series(connection: Connection, selection: Selection) -> list[str]:
     require_views(connection)
     names = connection.scalars(
         text("SELECT DISTINCT series FROM eci.coverage WHERE app = :app"), {"app": selection.app}
     )
-    globs = selection.series
-    return [name for name in names if not globs or name in globs or any(fnmatchcase(name, glob) for glob in globs)]
+    return list(filter(selection.has_series, names))
 
 
 def count_revisions(connection: Connection, app: str, only: str | None = None) -> dict[str, int]:

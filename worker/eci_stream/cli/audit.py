@@ -2,11 +2,13 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from eci_stream.cli.options import config_option, database_option, json_option, kafka_options, settings_from
+from eci_stream.cli.verify import tolerance_option
 from eci_stream.errors import InputError
 from eci_stream.instants import parse_iso
 
@@ -28,6 +30,12 @@ _UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 @json_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 @click.option(
+    "--html",
+    type=click.Path(dir_okay=False, readable=False, path_type=Path),
+    help="Write a report for an auditor, which also verifies the history and seals it.",
+)
+@tolerance_option
+@click.option(
     "--check", is_flag=True, help="Exit with 1 if a series is red or has nothing judged, or none is selected."
 )
 @click.option("--accept-gaps", is_flag=True, help="Let a writer that has refused go on without what Kafka has lost.")
@@ -44,6 +52,8 @@ def command(
     by_quantile: bool,
     as_json: bool,
     as_csv: bool,
+    html: Path | None,
+    tolerance: float,
     check: bool,
     accept_gaps: bool,
     **flags: Any,
@@ -53,6 +63,10 @@ def command(
         raise InputError("Give --json or --csv, not both.")
     if by_lead and by_quantile:
         raise InputError("Give --by-lead or --by-quantile, not both.")
+    if html and (as_json or as_csv or by_lead or by_quantile or accept_gaps):
+        raise InputError("--html writes one whole report. Leave out --json, --csv, --by-* and --accept-gaps.")
+    if tolerance and not html:
+        raise InputError("--tolerance goes with --html, whose report verifies the history.")
     settings = settings_from(flags)
     if accept_gaps:
         if globs or horizon or level or since or until or by_lead or by_quantile or as_json or as_csv or check:
@@ -65,9 +79,15 @@ def command(
     start, end = _moment("--since", since, settings), _moment("--until", until, settings)
     if start and end and start >= end:
         raise InputError("--since must be earlier than --until.")
+    selection = Selection(settings.app, globs, horizon, level, start, end)
+    if html:
+        from eci_stream.cli.audit_page import write_page
+
+        write_page(settings.require_database_url(), selection, html, tolerance=tolerance, check=check)
+        return
     run_report(
         settings.require_database_url(),
-        Selection(settings.app, globs, horizon, level, start, end),
+        selection,
         by="lead" if by_lead else "quantile" if by_quantile else "track",
         form="json" if as_json else "csv" if as_csv else "table",
         check=check,

@@ -73,15 +73,25 @@ def run_report(database_url: str, selection: Selection, *, by: By, form: Form, c
         click.echo(
             "No calibrated quantile of these series has a label. The setting quantiles publishes them.", err=True
         )
+    judge(report, selection, check=check, to_stderr=form != "table")
+
+
+def findings_on(report: Sequence[Assessment], selection: Selection) -> list[Finding]:
+    names = {each.line.series for each in report}
     # A glob may well match nothing, but a name is expected to.
     absent = [name for name in dict.fromkeys(selection.series) if name not in names and not set(name) & set("*?[")]
-    findings = [*find(report), *(Finding(name, "unjudged", _ABSENT) for name in absent)]
+    return [*find(report), *(Finding(name, "unjudged", _ABSENT) for name in absent)]
+
+
+def judge(report: Sequence[Assessment], selection: Selection, *, check: bool, to_stderr: bool) -> None:
+    """Prints the warnings, and raises what fails the check."""
+    findings = findings_on(report, selection)
     failures = [finding for finding in findings if check and finding.kind == "unjudged"]
-    for sentence in _sentences(finding for finding in findings if not (check and finding.kind == "unjudged")):
-        click.echo(sentence, err=form != "table")
+    for sentence in summarise(finding for finding in findings if not (check and finding.kind == "unjudged")):
+        click.echo(sentence, err=to_stderr)
     red = list(dict.fromkeys(each.line.series for each in report if each.line.light == "red"))
     if check and (red or failures):
-        raise EciError("\n".join([*([f"Red: {_some(red)}."] if red else []), *_sentences(failures)]))
+        raise EciError("\n".join([*([f"Red: {_some(red)}."] if red else []), *summarise(failures)]))
 
 
 def _print(report: Sequence[Assessment], quantiles: QuantileScores, by: By, form: Form) -> None:
@@ -112,7 +122,7 @@ def _rows(report: Sequence[Assessment], quantiles: QuantileScores, by: By) -> It
         yield from (vars(each.line) for each in report)
 
 
-def _sentences(findings: Iterable[Finding]) -> Iterator[str]:
+def summarise(findings: Iterable[Finding]) -> Iterator[str]:
     """The first few of each kind in full."""
     by_kind = defaultdict(list)
     for finding in findings:

@@ -28,28 +28,28 @@ _MOST_STRIPS = 10
 _STRIP_WIDTH = 120
 
 
-def _chance(field: str, title: str) -> Column:
+def chance_column(field: str, title: str) -> Column:
     return Column(title, lambda row: "-" if (p := row[field]) is None else "<0.001" if p < 0.001 else f"{p:.3f}")
 
 
-def _share(field: str, title: str) -> Column:
+def share_column(field: str, title: str) -> Column:
     return Column(title, lambda row: format_share(row[field]))
 
 
 _LEAD = Column("lead", lambda row: row["lead"], left=True)
-_LIGHT = Column("light", lambda row: row["light"] or "-", left=True, colour=lambda row: row["light"])
-_COVERAGE = (
+LIGHT = Column("light", lambda row: row["light"] or "-", left=True, colour=lambda row: row["light"])
+COUNTS = (
     count("n"),
     COVERAGE,
     Column("95% CI", lambda row: f"{format_share(row['coverage_low'])[:-1]}-{format_share(row['coverage_high'])}"),
     count("misses_below", "below"),
     count("misses_above", "above"),
 )
-_MEANS = (figure("mean_width", "mean\nwidth"), figure("median_width", "median\nwidth"), figure("winkler", "Winkler"))
-_TESTS = (
+MEANS = (figure("mean_width", "mean\nwidth"), figure("median_width", "median\nwidth"), figure("winkler", "Winkler"))
+TESTS = (
     count("longest_miss_run", "longest\nmiss run"),
-    _chance("kupiec_p", "Kupiec\np"),
-    _chance("christoffersen_p", "Christof-\nfersen p"),
+    chance_column("kupiec_p", "Kupiec\np"),
+    chance_column("christoffersen_p", "Christof-\nfersen p"),
 )
 
 
@@ -71,10 +71,10 @@ def format_leads(report: Sequence[Assessment], rows: Sequence[Fields], width: in
 
 def format_quantiles(rows: Sequence[Fields]) -> list[str]:
     columns = [*track_columns(rows)[:-1], Column("quantile", lambda row: quantile_name(row["p"])), count("n")]
-    columns += [_share("at_or_below", "at or\nbelow"), figure("pinball", "pinball")]
+    columns += [share_column("at_or_below", "at or\nbelow"), figure("pinball", "pinball")]
     if any((row["n"], row["pinball"]) != (row["revised_n"], row["revised_pinball"]) for row in rows):
         columns += [
-            _share("revised_at_or_below", "revised, at\nor below"),
+            share_column("revised_at_or_below", "revised, at\nor below"),
             figure("revised_pinball", "revised\npinball"),
         ]
     return format_table(rows, columns)
@@ -82,20 +82,23 @@ def format_quantiles(rows: Sequence[Fields]) -> list[str]:
 
 def _format_lines(rows: Sequence[Fields], keys: Sequence[Column], width: int | None) -> list[str]:
     """One table, or two if one is wider than `width`."""
-    names, shape = [*track_columns(rows), *keys], [*_MEANS, *unbounded_column(rows), *_TESTS]
+    names, shape = [*track_columns(rows), *keys], [*MEANS, *unbounded_column(rows), *TESTS]
     revised = any(revision_matters(row["level"], row["coverage"], row["revised_coverage"]) for row in rows)
-    coverage = [_LIGHT, *([_share("revised_coverage", "revised\ncoverage")] if revised else []), *_COVERAGE]
+    coverage = [LIGHT, *([share_column("revised_coverage", "revised\ncoverage")] if revised else []), *COUNTS]
     table = format_table(rows, [*names, *coverage, *shape])
     if width is not None and cell_len(click.unstyle(table[0])) > width:
         return [*format_table(rows, [*names, *coverage]), "", *format_table(rows, [*names, *shape])]
     return table
 
 
-def _format_notes(lines: Sequence[Line]) -> Iterator[str]:
-    yield ""
+def tally_lights(lines: Sequence[Line]) -> str:
     lights = [line.light for line in lines]
     tally = [f"{lights.count(light):,} {light}" for light in ("red", "yellow", "green")]
-    yield ", ".join(tally + ([f"{lights.count(None):,} not judged"] if None in lights else [])) + "."
+    return ", ".join(tally + ([f"{lights.count(None):,} not judged"] if None in lights else [])) + "."
+
+
+def _format_notes(lines: Sequence[Line]) -> Iterator[str]:
+    yield from ("", tally_lights(lines))
     warming, unlabelled = sum(line.warming for line in lines), sum(line.unlabelled for line in lines)
     if warming or unlabelled:
         yield f"Left out: {warming:,} warming and {unlabelled:,} unlabelled intervals."
