@@ -4,10 +4,13 @@ import csv
 import io
 import json
 
+from click.testing import CliRunner
+
 from eci_stream.audit.database import snapshot
 from eci_stream.audit.overview import overview
 from eci_stream.audit.report import build_report
 from eci_stream.audit.selection import Selection
+from eci_stream.cli import main
 from tests.support.commands import eci
 
 
@@ -36,3 +39,11 @@ def audit_json(filler, *args):
 
 def audit_csv(filler, *args):
     return list(csv.DictReader(io.StringIO(audit(filler, "--csv", *args).stdout)))
+
+
+def run(url, *args, exits=0, role="eci_auditor"):
+    """A command, in this process to save its start. `exits=None` takes any exit code."""
+    env = {"ECI_DATABASE_URL": f"{url}?options=-c%20role%3D{role}"}
+    result = CliRunner().invoke(main, list(map(str, args)), env=env, catch_exceptions=False)
+    assert exits in (None, result.exit_code), result.output
+    return result

@@ -68,6 +68,8 @@ class _Comparing:
         result.problems += self._check_erased()
         if (lost := seal.gaps - count_gaps(self._connection, seal.app)) > 0:
             result.problems.append(Problem("cut", f"eci.gaps has lost {lost:,} of the {seal.gaps:,} rows reported."))
+        if hidden := sorted(name for name, count in seal.erasures.items() if len(self._erasures[name]) < count):
+            result.problems.append(Problem("cut", f"eci.erasures has lost the reported erasure of {_some(hidden)}."))
         result.series = len(self._intact - self._erased)
         return result
 

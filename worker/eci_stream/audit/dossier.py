@@ -71,9 +71,9 @@ def gather(connection: Connection, selection: Selection, tolerance: float = 0.0)
     names = select_series(connection, selection)
     first, last = connection.execute(_SPAN, {"app": selection.app, "names": names}).one()
     report: list[Assessment] = []
-    pooled: dict[float, Breakdown] = defaultdict(lambda: Breakdown(calendar))
     if names:
         calendar = _calendar(selection, first, last)
+        pooled: dict[float, Breakdown] = defaultdict(lambda: Breakdown(calendar))
         report = build_report(
             connection,
             selection,
@@ -90,6 +90,7 @@ def gather(connection: Connection, selection: Selection, tolerance: float = 0.0)
         verdict = check_history(connection, histories, progress, tolerance)
     values = vars(selection)
     repairs = connection.execute(_REPAIRS, values).all() if has_relation(connection, "eci", "repairs") else []
+    repairs = [repair for repair in repairs if selection.has_series(repair.series)]
     return Dossier(
         selection,
         report,
@@ -98,9 +99,9 @@ def gather(connection: Connection, selection: Selection, tolerance: float = 0.0)
         read_in_force(connection, histories, selection, reported),
         connection.execute(_GAPS, values).all(),
         connection.execute(_REJECTIONS, values).all(),
-        [repair for repair in repairs if selection.has_series(repair.series)],
+        repairs,
         verdict,
-        make_seal(connection, histories, set(names)),
+        make_seal(connection, histories, {*names, *(repair.series for repair in repairs)}),
     )
 
 

@@ -55,7 +55,7 @@ def read_in_force(
                 with suppress(StateError):  # which the verify result tells of
                     entry = decode_entry(stored.entry)
                 if entry is None or entry.policy:
-                    current = under(entry and entry.policy)
+                    current = under(entry.policy if entry else None)
                 forecasts = [
                     e
                     for e in (entry.events if entry else ())

@@ -105,7 +105,10 @@ def describe_verdict(verdict: "Verdict") -> Iterator[str]:
 def _describe_comparison(comparison: "Comparison") -> Iterator[str]:
     report = f"the report of {comparison.made_at:%Y-%m-%d %H:%M} UTC"
     if comparison.problems:
-        yield f"FAILED against {report}: the history is not the one that it sealed."
+        why = "the history is not the one that it sealed"
+        if all(problem.kind == "erased" for problem in comparison.problems):
+            why = "some of its series have been erased since. Nothing else has changed"
+        yield f"FAILED against {report}: {why}."
         yield from (problem.message for problem in comparison.problems)
     elif comparison.entries or comparison.series:
         found = f"{comparison.entries:,} journal entries, and the rows of {comparison.series:,} series"

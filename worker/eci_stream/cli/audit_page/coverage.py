@@ -119,7 +119,7 @@ def _figures(rows: Sequence[Fields]) -> list[Column]:
 
 def _close_up(one: CloseUp) -> Element:
     line, leads = one.assessment.line, one.assessment.leads
-    name = [tag("bdi", line.series), line.horizon and [", horizon ", tag("bdi", line.horizon)]]
+    horizon = (", horizon ", tag("bdi", line.horizon)) if line.horizon else None
     light = line.light and tag(f"span.light.{line.light}", line.light)
     figures = [
         ("coverage", f"{format_share(line.revised_coverage)} of {line.revised_n:,}"),
@@ -140,7 +140,7 @@ def _close_up(one: CloseUp) -> Element:
     ]
     return tag(
         "article",
-        tag("h3", name, f", at {percent(line.level)} ", light),
+        tag("h3", tag("bdi", line.series), horizon, f", at {percent(line.level)} ", light),
         facts(figures),
         band_plot(one.band),
         _plots(one.breakdown, line.level),

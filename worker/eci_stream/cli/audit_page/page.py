@@ -72,6 +72,8 @@ def _summary(dossier: Dossier) -> Iterator[Content]:
     for level, breakdown in dossier.pooled.items():
         tiles.append(_tile(format_share(breakdown.total.coverage), f"covered at {percent(level)}"))
     tiles.append(_tile(f"{len(dossier.gaps):,}", "gap" + "s" * (len(dossier.gaps) != 1), "red" * bool(dossier.gaps)))
+    if erased := len(dossier.seal.erasures):
+        tiles.append(_tile(f"{erased:,}", "series erased", "yellow"))
     failed = bool(dossier.verdict.problems)
     tiles.append(_tile("FAILED" if failed else "Passed", "verification", "red" if failed else "green"))
     yield tag("div.tiles", tiles)
@@ -84,6 +86,6 @@ def _tile(figure: str, label: str, colour: str = "") -> Content:
 
 
 def _period(selection: Selection) -> str:
-    since = selection.since and f"from {when(selection.since)}"
-    until = selection.until and f"before {when(selection.until)}"
+    since = f"from {when(selection.since)}" if selection.since else None
+    until = f"before {when(selection.until)}" if selection.until else None
     return ", ".join(filter(None, (since, until))) or "all that is stored"

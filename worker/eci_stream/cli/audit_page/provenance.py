@@ -8,14 +8,21 @@ from typing import Any, Final
 
 from eci_stream.audit.dossier import Dossier
 from eci_stream.audit.in_force import InForce
+from eci_stream.audit.seal import HistorySeal
 from eci_stream.calibration.spec import to_stored
-from eci_stream.cli.audit_page.markup import Content, facts, note, table, tag, text_column, when
+from eci_stream.cli.audit_page.markup import Content, facts, note, table, tag, text_column
 from eci_stream.cli.table import Column, Fields, count
 from eci_stream.cli.verify import describe_verdict
 from eci_stream.engine.policy import Limits, Policy
 from eci_stream.engine.times import DAY_MS, format_time
 
 _MOST_PRINTED: Final = 40
+_HEADS: Final = (
+    text_column("partition"),
+    text_column("opened"),
+    text_column("entries", "chained entries"),
+    text_column("head", "SHA-256 head"),
+)
 
 
 def settings(dossier: Dossier) -> Iterator[Content]:
@@ -103,26 +110,7 @@ def verification(dossier: Dossier) -> Iterator[Content]:
     yield tag("p.light." + ("red" if dossier.verdict.problems else "green"), first)
     yield from (tag("p", sentence) for sentence in rest)
     yield tag("h3", "The heads of the hash chain")
-    rows = [
-        {
-            "partition": history.partition,
-            "opened": when(history.opened_at),
-            "entries": f"{history.chained_after + 1:,} to {history.entries:,}" if has_any else "none",
-            "head": history.head if has_any else "-",
-        }
-        for history in seal.histories
-        for has_any in [history.entries > history.chained_after]
-    ]
-    heads = table(
-        rows,
-        [
-            count("partition"),
-            text_column("opened"),
-            text_column("entries", "chained entries"),
-            text_column("head", "SHA-256 head"),
-        ],
-    )
-    yield tag("div.heads", heads)
+    yield tag("div.heads", table(list(map(_head, seal.histories)), _HEADS))
     if older := sum(history.chained_after - history.removed_entries for history in seal.histories):
         yield tag("p", f"{older:,} journal entries are older than the chain. Their rows are sealed, but they are not.")
     yield note(
@@ -131,6 +119,16 @@ def verification(dossier: Dossier) -> Iterator[Content]:
         tag("code", "eci verify --against FILE"),
         " then shows whether this history has been rewritten or cut, and prints the fingerprint on the first page.",
     )
+
+
+def _head(history: HistorySeal) -> Fields:
+    has_any = history.entries > history.chained_after
+    return {
+        "partition": history.partition,
+        "opened": history.opened_at,
+        "entries": f"{history.chained_after + 1:,} to {history.entries:,}" if has_any else "none",
+        "head": history.head if has_any else None,
+    }
 
 
 def _listing(rows: Sequence[Fields], columns: Sequence[Column]) -> list[Content]:
