@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from eci_stream.audit.latest import LatestInterval, latest_intervals
     from eci_stream.backtest.replay import replay
     from eci_stream.backtest.result import Backtest, Score
     from eci_stream.calibration.calibrator import Calibrator, Prediction
@@ -20,10 +21,12 @@ __all__ = [
     "FeedWarning",
     "InputError",
     "IntervalEvent",
+    "LatestInterval",
     "OutcomeEvent",
     "Prediction",
     "Publisher",
     "Score",
+    "latest_intervals",
     "replay",
     "subscribe_intervals",
     "subscribe_outcomes",
@@ -31,6 +34,7 @@ __all__ = [
 
 # Each name is imported on first use, so that the command starts fast.
 _HOMES = {
+    "audit.latest": ("LatestInterval", "latest_intervals"),
     "backtest.replay": ("replay",),
     "backtest.result": ("Backtest", "Score"),
     "calibration.calibrator": ("Calibrator", "Prediction"),

@@ -9,7 +9,7 @@ from aiohttp.typedefs import Handler
 from sqlalchemy import text
 
 from eci_stream.calibration.leads import LEAD_NAMES
-from eci_stream.web.band import MOST_EXACT, read_band
+from eci_stream.web.band import MOST_EXACT, read_band, read_upcoming
 from eci_stream.web.errors import ApiError
 from eci_stream.web.ranking import STATES, Ranking
 from eci_stream.web.reader import Reader
@@ -29,7 +29,13 @@ class Api:
         self._ranking = Ranking(reader, app)
 
     def routes(self) -> list[web.RouteDef]:
-        answers = {"overview": self._overview, "tracks": self._tracks, "summary": self._summary, "band": self._band}
+        answers = {
+            "overview": self._overview,
+            "tracks": self._tracks,
+            "summary": self._summary,
+            "band": self._band,
+            "upcoming": self._upcoming,
+        }
         return [
             *(web.get(f"/api/{name}", self._as_json(answer)) for name, answer in answers.items()),
             web.get("/healthz", self._alive),
@@ -67,6 +73,10 @@ class Api:
         if lead not in LEAD_NAMES:
             raise ApiError("bad_request", "`lead` must be a range of eci.coverage_by_lead, like 18h-24h.")
         return await self._reader.read(lambda connection: read_band(connection, track, latest, lead))
+
+    async def _upcoming(self, query: _Query) -> dict[str, Any]:
+        track = self._track(query)
+        return await self._reader.read(lambda connection: read_upcoming(connection, track))
 
     async def _alive(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")

@@ -1,5 +1,6 @@
 """A track's intervals and actuals over a window: one by one, or in buckets if there are too many to draw."""
 
+from functools import cache
 from typing import Any
 
 from sqlalchemy import Connection, text
@@ -49,6 +50,11 @@ _FANS = text(f"""
     SELECT {millis("time")} AS time, id, array_agg(p ORDER BY p) AS ps, array_agg(value ORDER BY p) AS fan
     FROM eci.quantiles WHERE {SERIES_PERIOD} AND id = ANY(CAST(:ids AS text[])) AND value IS NOT NULL GROUP BY 1, 2
 """)
+_UPCOMING = text(f"""
+    SELECT {millis("time")} AS time, lower, upper, forecast, status = 'warming' AS warming,
+        {millis("issued_at")} AS issued_at, quantiles
+    FROM eci.latest WHERE {SERIES_PERIOD} AND level = :level ORDER BY time DESC LIMIT {MOST_EXACT}
+""")
 
 
 def read_band(connection: Connection, track: TrackPeriod, latest: int, lead: str) -> dict[str, Any]:
@@ -73,6 +79,17 @@ def read_band(connection: Connection, track: TrackPeriod, latest: int, lead: str
         if actuals := point.pop("actuals"):
             point["actual"] /= actuals
     return {"step": step, "points": points}
+
+
+def read_upcoming(connection: Connection, track: TrackPeriod) -> dict[str, Any]:
+    """The window's last intervals that wait for their labels."""
+    points = [row._asdict() for row in connection.execute(_UPCOMING, vars(track))][::-1]
+    shown = cache(landmarks)
+    for point in points:
+        known = [quantile for quantile in point["quantiles"] or () if quantile["value"] is not None]
+        ps = shown(tuple(quantile["p"] for quantile in known))
+        point["quantiles"] = [quantile for quantile in known if quantile["p"] in ps]
+    return {"points": points}
 
 
 def _read_fans(connection: Connection, window: dict[str, Any], ids: list[str]) -> dict[tuple[int, str], list[Any]]:

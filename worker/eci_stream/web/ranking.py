@@ -13,6 +13,7 @@ from sqlalchemy import Connection, text
 
 from eci_stream.audit.overview import overview
 from eci_stream.audit.statistics import LIGHTS
+from eci_stream.web.health import why_stale, with_health
 from eci_stream.web.reader import Reader
 
 STATES = (*LIGHTS, "none")
@@ -31,6 +32,7 @@ class _Snapshot:
     """Each row's series, case-folded."""
     unchecked: int
     other_apps: list[str]
+    stale: str | None
     taken_at: float
     good_until: float
 
@@ -64,6 +66,7 @@ class Ranking:
             "counts": {name: counts[name] for name in STATES},
             "unchecked": snapshot.unchecked,
             "other_apps": snapshot.other_apps,
+            "stale": snapshot.stale,
             "age": time.monotonic() - snapshot.taken_at,
         }
 
@@ -87,12 +90,14 @@ class Ranking:
 
     def _rank(self, connection: Connection) -> _Snapshot:
         started = time.monotonic()
-        rows = overview(connection, self._app, self._remembered)
+        stale = why_stale(connection, self._app, "health")
+        rows = with_health(connection, self._app, overview(connection, self._app, self._remembered), stale is None)
         other_apps = [] if rows else list(connection.scalars(_APPS))
         names = [row["series"].casefold() for row in rows]
         now = time.monotonic()
         good_until = now + max(_FRESH_SECONDS, _REST_PER_WORK * (now - started))
-        return _Snapshot(rows, names, sum(not row["checked"] for row in rows), other_apps, started, good_until)
+        unchecked = sum(not row["checked"] for row in rows)
+        return _Snapshot(rows, names, unchecked, other_apps, stale, started, good_until)
 
 
 def _matcher(search: str) -> Callable[[str], object]:

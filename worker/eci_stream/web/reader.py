@@ -12,7 +12,8 @@ from sqlalchemy import Connection, text
 from sqlalchemy.exc import DBAPIError
 
 from eci_stream.audit.database import DatabaseError, cause, describe_failure, driver, open_database
-from eci_stream.errors import EciError
+from eci_stream.audit.latest import UnknownSeries
+from eci_stream.errors import EciError, InputError
 from eci_stream.web.errors import ApiError
 
 _T = TypeVar("_T")
@@ -40,6 +41,10 @@ class Reader:
             return await asyncio.get_running_loop().run_in_executor(self._threads, self._read, query)
         except DatabaseError as error:
             raise self._explain(error) from None
+        except UnknownSeries as error:
+            raise ApiError("unknown_series", str(error)) from None
+        except InputError as error:
+            raise ApiError("bad_request", str(error)) from None
         except EciError as error:
             raise ApiError("not_migrated", str(error)) from None
 

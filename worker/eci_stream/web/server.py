@@ -12,6 +12,7 @@ from eci_stream.errors import EciError
 from eci_stream.settings import Settings
 from eci_stream.web.api import Api
 from eci_stream.web.guards import add_headers, host_check
+from eci_stream.web.public import public_routes
 from eci_stream.web.reader import Reader
 
 _STATIC = Path(__file__).with_name("static")
@@ -29,7 +30,7 @@ def serve(settings: Settings, host: str, port: int, allowed_hosts: Sequence[str]
         loopback = ip_address(address).is_loopback
         app = web.Application(middlewares=[host_check([host, *allowed_hosts])] if loopback or allowed_hosts else [])
         app.on_response_prepare.append(add_headers)
-        app.add_routes([*Api(reader, settings.app, zone).routes(), *_file_routes()])
+        app.add_routes([*Api(reader, settings.app, zone).routes(), *public_routes(reader, settings), *_file_routes()])
 
         def announce(_: str) -> None:
             say(f"The dashboard is at http://{f'[{address}]' if ':' in address else address}:{port}/")

@@ -6,8 +6,10 @@ from typing import Any
 
 from sqlalchemy import Connection, TextClause, text
 
+from eci_stream.audit.latest import has_present, read_health
 from eci_stream.audit.selection import count_revisions, revised_outcomes
 from eci_stream.web.errors import ApiError
+from eci_stream.web.health import why_stale, with_light
 
 EARLIEST, LATEST = -62_135_596_800_000, 253_402_300_799_999  # the years 1 to 9999, in epoch milliseconds
 
@@ -47,6 +49,11 @@ _TRACKS = text(f"""
         {millis("first_time")} AS first, {millis(_LAST_TIME)} AS last
     FROM eci.coverage c WHERE app = :app AND series = :series ORDER BY horizon NULLS FIRST, level
 """)
+_LAST_WAITING = "coalesce(max(time) FILTER (WHERE time <= now() + interval '10 years'), max(time))"
+_WAITING = text(f"""
+    SELECT coalesce(horizon, '') AS horizon, level, {millis("min(time)")} AS first, {millis(_LAST_WAITING)} AS last
+    FROM eci.latest WHERE app = :app AND series = :series GROUP BY 1, 2
+""")
 
 
 @dataclass(frozen=True)
@@ -64,10 +71,21 @@ class TrackPeriod:
 
 
 def list_tracks(connection: Connection, app: str, series: str) -> dict[str, Any]:
-    tracks = [row._asdict() for row in connection.execute(_TRACKS, {"app": app, "series": series})]
-    if not tracks:
-        raise ApiError("unknown_series", "A series appears here once one of its forecasts has met its actual.")
-    return {"tracks": tracks, "revisions": count_revisions(connection, app, series).get(series, 0)}
+    """`first` and `last` are a track's outcomes' times, and `upcoming` is the last time that waits for its label."""
+    values, present = {"app": app, "series": series}, has_present(connection)
+    tracks = {(row.horizon, row.level): row._asdict() for row in connection.execute(_TRACKS, values)}
+    for horizon, level, first, last in connection.execute(_WAITING, values) if present else ():
+        unsettled = {"horizon": horizon, "level": level, "outcomes": 0, "first": first, "last": first}
+        tracks.setdefault((horizon, level), unsettled)["upcoming"] = last
+    health = read_health(connection, app, series) if present else None
+    if not (tracks or health):
+        raise ApiError("unknown_series", "A series appears here once the worker has seen it.")
+    return {
+        "tracks": [tracks[key] for key in sorted(tracks)],
+        "revisions": count_revisions(connection, app, series).get(series, 0),
+        "health": with_light(dict(health)) if health else None,
+        "stale": why_stale(connection, app, "latest", "health"),
+    }
 
 
 def over_outcomes(connection: Connection, revised: bool) -> Callable[[str], TextClause]:

@@ -2,6 +2,7 @@
 
 import { byId, element, fill, lightBadge, withCode } from "./dom.js";
 import { amount, chance, count, lead, level, percent, plural } from "./format.js";
+import { troubleBadge } from "./health.js";
 
 const VERDICTS = {
   green: "Green: no sign of excess misses",
@@ -10,10 +11,13 @@ const VERDICTS = {
 };
 
 /** The figures go by the labels' latest values, as the light does. */
-export function showFigures({ line, latest, revision_matters: revised, findings }) {
+export function showFigures({ line, latest, revision_matters: revised, findings }, health) {
   const unjudged = line.warming > line.unlabelled ? "Warming" : "Not judged";
   const where = line.failing_lead ? ` at leads of ${lead(line.failing_lead)}` : "";
-  fill(byId("verdict"), lightBadge(line.light, line.light ? VERDICTS[line.light] + where : unjudged));
+  const verdict = lightBadge(line.light, line.light ? VERDICTS[line.light] + where : unjudged);
+  // A feed in trouble is not green, however good its past.
+  const trouble = troubleBadge(health);
+  fill(byId("verdict"), ...[trouble, !(trouble && [null, "green"].includes(line.light)) && verdict].filter(Boolean));
   fill(byId("findings"), ...findings.map((finding) => element("p", "", ...withCode(finding))));
   byId("findings").hidden = !findings.length;
   const tiles = describe(latest, revised ? line : null).map(([name, value, note]) =>

@@ -4,6 +4,7 @@ import { current, onChange } from "./address.js";
 import { Problem } from "./api.js";
 import { byId, fill, fillNotice } from "./dom.js";
 import { clock } from "./format.js";
+import { showStale } from "./health.js";
 import * as overview from "./overview.js";
 import * as series from "./series.js";
 
@@ -33,7 +34,7 @@ function navigate() {
   page = next;
   byId("overview").hidden = page !== overview;
   byId("series").hidden = page !== series;
-  document.querySelector("main > :not([hidden]) > .heading").after(byId("problem"));
+  document.querySelector("main > :not([hidden]) > .heading").after(byId("problem"), byId("stale"));
   page.prepare(current());
   if (turned) {
     scrollTo(0, 0);
@@ -75,6 +76,7 @@ function poll() {
 function explain(error) {
   const stale = shownAt !== null;
   if (!stale) page.clear();
+  showStale(null);
   byId("problem").classList.toggle("banner", stale);
   fillNotice(
     byId("problem"),

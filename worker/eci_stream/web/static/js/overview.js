@@ -4,9 +4,11 @@ import { change, linkTo } from "./address.js";
 import { ask } from "./api.js";
 import { LIGHT_NAMES, byId, element, fill, fillNotice, lightBadge } from "./dom.js";
 import * as format from "./format.js";
+import { describeHealth, showStale, troubleName } from "./health.js";
 
 const GAUGE_SPAN = 3;
 const TYPING_MS = 150;
+const FORGOTTEN = "The worker no longer has this series.";
 
 const search = byId("search");
 const filters = new Map([null, ...Object.keys(LIGHT_NAMES)].map((light) => [light, filterButton(light)]));
@@ -38,6 +40,7 @@ export async function load({ search, light, page }, signal) {
   if (!shown.matching) explainEmpty();
   byId("unchecked").hidden = !shown.unchecked;
   fill(byId("unchecked"), `Still checking ${format.plural(shown.unchecked, "row")} for bad leads and corrections.`);
+  showStale(shown.total ? shown.stale : null);
   showRows();
   showPager();
   return shown.age;
@@ -48,7 +51,7 @@ function explainEmpty() {
   fillNotice(
     byId("no-rows"),
     "No outcomes yet",
-    "A series appears here once one of its forecasts has met its actual. Keep `eci worker` running, " +
+    "A series appears here once the worker has seen it. Keep `eci worker` running, " +
       "and publish forecasts and labels, for example with `eci feed FILE`.",
     shown.other_apps.length > 0 &&
       `This database has outcomes of other apps: ${shown.other_apps.join(", ")}. Choose one with \`--app\`.`,
@@ -63,14 +66,21 @@ function showRows() {
   const rows = shown.rows.map((track) => {
     const link = linkTo({ series: track.series, horizon: track.horizon, level: track.level });
     const row = existing.get(link) ?? newRow(track, link);
-    const [light, , ...others] = row.cells;
-    fill(light, lightBadge(track.light, track.light ? undefined : track.warming > track.unlabelled ? "Warming" : "Unlabelled"));
+    const [light, name, ...others] = row.cells;
+    fill(light, lightBadge(track.light, lightName(track)));
+    fill(name.lastChild, ...(track.health ? describeHealth(track.health) : track.forgotten ? [FORGOTTEN] : []));
     figures(track).forEach((content, i) => fill(others[i], ...[content].flat()));
     return row;
   });
   if (rows.length === body.rows.length && rows.every((row, i) => row === body.rows[i])) return;
   body.replaceChildren(...rows);
   if (body.contains(focused)) focused.focus({ preventScroll: true });
+}
+
+function lightName({ light, health, forgotten, level, warming, unlabelled }) {
+  if (troubleName(health) || light) return troubleName(health);
+  if (forgotten) return "Ended";
+  return level == null ? "Waiting" : warming > unlabelled ? "Warming" : "Unlabelled";
 }
 
 function newRow(track, link) {
@@ -80,10 +90,12 @@ function newRow(track, link) {
   const [light, , ...others] = headings.map((heading) => element("td", heading.className));
   others[1].classList.add("strong");
   others.at(-1).classList.add("quiet");
-  return element("tr", "", light, Object.assign(element("th", "", anchor, horizon), { scope: "row" }), ...others);
+  const name = Object.assign(element("th", "", anchor, horizon, element("small", "health")), { scope: "row" });
+  return element("tr", "", light, name, ...others);
 }
 
 function figures(track) {
+  if (track.level == null) return ["–", "–", "", ...Array(6).fill("–")];
   return [
     format.level(track.level),
     [format.percent(track.revised_coverage), ...remarks(track)],
@@ -107,7 +119,7 @@ function remarks(track) {
 }
 
 /** The miss rate over the rate that the level allows, which is comparable across levels. */
-function gauge({ revised_coverage: coverage, level, light }) {
+function gauge({ revised_coverage: coverage, level, coverage_light: light }) {
   const ratio = (1 - coverage) / (1 - level);
   const bar = element("span");
   bar.style.width = `${(Math.min(ratio / GAUGE_SPAN, 1) * 100).toFixed(1)}%`;

@@ -6,12 +6,14 @@ import { showBand } from "./charts/band.js";
 import { showHours } from "./charts/hours.js";
 import { showLeads } from "./charts/leads.js";
 import { showTrends } from "./charts/trends.js";
-import { byId, element, fill } from "./dom.js";
+import { byId, element, fill, lightBadge } from "./dom.js";
 import { showFigures } from "./figures.js";
 import * as format from "./format.js";
+import { showHealth, showStale, troubleBadge } from "./health.js";
 import { chosenWindow, settle } from "./zoom.js";
 
 const DAY_MS = 86_400_000;
+const LONGEST_LEAP = 10;
 const PERIODS = new Map([["1d", 1], ["7d", 7], ["30d", 30], ["90d", 90], ["1y", 365], ["all", Infinity]]);
 
 const periodButtons = new Map([...PERIODS.keys()].map((period) => [period, periodButton(period)]));
@@ -36,6 +38,7 @@ export const focus = () => byId("name").focus();
 
 export function clear() {
   byId("detail").hidden = true;
+  showHealth(null);
   fill(byId("verdict"));
 }
 
@@ -43,6 +46,13 @@ export function clear() {
 export async function load(choices, signal) {
   const listed = await ask("tracks", { series: name }, signal);
   tracks = listed.tracks;
+  showStale(listed.stale);
+  showHealth(listed.health);
+  if (!tracks.length) {
+    byId("detail").hidden = byId("selectors").hidden = true;
+    fill(byId("verdict"), troubleBadge(listed.health) ?? lightBadge(null, "No intervals yet"));
+    return 0;
+  }
   const track = findTrack(choices);
   showSelectors(track, choices);
   if (!track) throw new Problem("bad_request", "The series has no intervals at this horizon and level. Choose others.");
@@ -54,26 +64,41 @@ export async function load(choices, signal) {
   const query = { series: name, horizon: track.horizon, level: track.level, since, until: track.last };
   const drawn = zoomed ? { since: zoomed[0], until: zoomed[1] } : { latest: legibleCount() };
   const totals = [track, listed.revisions];
-  const [summary, band] = await Promise.all([
+  const [from, to] = zoomed ?? [since, track.upcoming];
+  const [summary, band, waiting] = await Promise.all([
     askIfChanged("summary", query, totals, signal),
     askIfChanged("band", { ...query, ...drawn, lead: choices.lead }, totals, signal),
+    // Only the last issue of a waiting time is kept.
+    track.upcoming == null || choices.lead ? { points: [] } : ask("upcoming", { ...query, since: from, until: to }, signal),
   ]);
   signal.throwIfAborted();
 
-  const range = zoomed ?? [band.points[0]?.time ?? since, track.last];
+  const start = band.points[0]?.time ?? waiting.points.at(-legibleCount())?.time ?? since;
+  const range = zoomed ?? [start, nearEnd(start, track.last, waiting.points)];
+  const upcoming = waiting.points.filter(({ time }) => time >= range[0] && time <= range[1]);
   const fullScale = choices.scale === "full";
   byId("detail").hidden = false;
-  settle(range, [since, track.last]);
-  showFigures(summary);
+  settle(range, [since, Math.max(track.last, track.upcoming ?? -Infinity)]);
+  showFigures(summary, listed.health);
   showIssues(summary, choices.lead);
   showLeads(summary);
   const clipped = [
-    showBand(band, range, track.level, fullScale, summary.rolling),
+    showBand(band, upcoming, range, track.level, fullScale, summary.rolling),
     showTrends(summary, range, fullScale),
   ];
   showHours(summary);
   if (document.activeElement !== byId("full-scale")) byId("full-scale").hidden = !fullScale && !clipped.includes(true);
   return 0;
+}
+
+/** The last upcoming time, short of any so far off that it would squeeze the rest into a corner. */
+function nearEnd(start, last, upcoming) {
+  let end = Math.max(start, last);
+  for (const { time } of upcoming) {
+    if (end > start && time - end > LONGEST_LEAP * Math.max(end - start, DAY_MS)) break;
+    end = Math.max(end, time);
+  }
+  return end;
 }
 
 /** The track's totals are cheap to read, and its outcomes are read again only when those have moved. */

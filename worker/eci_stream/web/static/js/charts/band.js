@@ -1,4 +1,4 @@
-// The intervals, with their quantiles, actuals and misses.
+// The intervals, with their quantiles, actuals and misses, and those still to be settled.
 
 import { byId, fill } from "../dom.js";
 import * as format from "../format.js";
@@ -10,7 +10,8 @@ const LABEL_ROOM = 64;
 const chart = new Chart("band", amountTicks);
 
 /** Returns whether a spike lies off the scale. */
-export function showBand({ points, step }, x, level, fullScale, rolling) {
+export function showBand({ points: settled, step }, upcoming, x, level, fullScale, rolling) {
+  const points = [...settled, ...upcoming].sort((a, b) => a.time - b.time);
   const values = points.flatMap((point) => [point.lower, point.upper, point.lowest, point.highest, point.forecast]);
   const quantiles = points.flatMap((point) => [point.quantiles[0]?.value, point.quantiles.at(-1)?.value]);
   const { range: y, clipped } = valueRange([...values, ...quantiles], fullScale);
@@ -22,7 +23,8 @@ export function showBand({ points, step }, x, level, fullScale, rolling) {
   byId("key-band").classList.toggle("outlined", ps.length > 0);
   const grouped = step ? ` · grouped by ${format.duration(step)}` : "";
   byId("key-warming").hidden = !points.some((point) => point.warming);
-  byId("key-forecast").hidden = Boolean(step);
+  byId("key-upcoming").hidden = !upcoming.length;
+  byId("key-forecast").hidden = Boolean(step) && !upcoming.length;
   byId("key-spread").hidden = !step;
   chart.show({
     points,
@@ -30,8 +32,14 @@ export function showBand({ points, step }, x, level, fullScale, rolling) {
     y,
     caption: `${format.moment(x[0])} – ${format.moment(x[1])}${grouped}`,
     empty: points.length ? null : "No interval in this stretch of time.",
-    draw: (pen) => draw(pen, points, y, step, ps),
-    describe: (point) => (step ? describeBucket(point, step) : describeOne(point, level, rolling)),
+    draw(pen) {
+      drawUpcoming(pen, upcoming, settled.at(-1), ps);
+      if (settled.length) draw(pen, settled, y, step, ps);
+    },
+    describe(point) {
+      if (upcoming.includes(point)) return describeUpcoming(point, level);
+      return step ? describeBucket(point, step) : describeOne(point, level, rolling);
+    },
   });
   return clipped;
 }
@@ -60,6 +68,18 @@ function draw(pen, points, y, step, ps) {
   }
   markSpikes(pen, points.filter((point) => point.highest > y[1]), "highest", "above", 1);
   markSpikes(pen, points.filter((point) => point.lowest != null && point.lowest < y[0]), "lowest", "below", -1);
+}
+
+function drawUpcoming(pen, points, lastSettled, ps) {
+  pen.area(points, "lower", "upper", "shade", (point) => point.warming);
+  pen.area(points, "lower", "upper", "upcoming", (point) => !point.warming);
+  if (ps.length) drawFan(pen, points, ps);
+  for (const side of ["lower", "upper"]) pen.line(points, side, "ahead", 1);
+  pen.line(points, "forecast", "ahead", 1, [3, 2]);
+  if (lastSettled && points.at(-1)?.time > lastSettled.time) {
+    const x = Math.round(pen.x(lastSettled.time)) + 0.5;
+    pen.stroke([[x, pen.box.top], [x, pen.box.bottom]], "quiet", 1, [2, 3]);
+  }
 }
 
 /** An arrow at the edge for each actual beyond it, and the values of the largest where they fit. */
@@ -95,6 +115,17 @@ function describeOne(point, level, rolling) {
     [`${format.level(level)} interval`, bounds(point)],
     ["Outcome", outcome(point)],
     rolling && ["Issued", format.moment(point.issued_at)],
+    ...describeFan(point),
+  ];
+}
+
+function describeUpcoming(point, level) {
+  return [
+    format.moment(point.time),
+    ["Forecast", exact(point.forecast)],
+    [`${format.level(level)} interval`, bounds(point)],
+    ["Outcome", point.warming ? "warming, no actual yet" : "no actual yet"],
+    ["Issued", format.moment(point.issued_at)],
     ...describeFan(point),
   ];
 }
