@@ -4,9 +4,9 @@ import pytest
 from kafka import KafkaAdminClient, TopicPartition
 
 from eci_stream.audit.migrate import migrate
-from eci_stream.engine.times import format_time
 from eci_stream.kafka.topics import ensure_topics
-from tests.audit.filling import HOUR, START, sql
+from tests.audit.filling import HOUR, START, outcome, sql
+from tests.audit.presenting import change
 from tests.audit.writing import Upstream, writing
 from tests.support.commands import Worker
 from tests.support.topics import read_topic, send
@@ -18,13 +18,6 @@ def url(settings):
     ensure_topics(settings)
     migrate(settings.require_database_url())
     return settings.require_database_url()
-
-
-def change(series, state, previous=None, detail="Why."):
-    since = format_time(START)
-    return {"v": 1, "id": "0" * 32, "series": series, "state": state, "previous": previous, "since": since} | {
-        "detail": detail
-    }
 
 
 def delete_topic(settings, topic):
@@ -93,7 +86,12 @@ def test_latest_is_what_the_worker_has_waiting_however_late_the_database_comes(s
         send(settings, topics.labels, labels([36, 38]))
         send(settings, topics.forecasts, forecasts([38, 42, 43], 2))
         worker.wait_until(lambda: len(read_topic(settings, topics.outcomes)) == 4 * 39, 60)
+        odd = [
+            b"{",
+            *(outcome(0, 0.0) | bad for bad in ({"id": "z"}, {"time": "now"}, {"series": "\0"}, {"intervals": []})),
+        ]
         intervals += wait_until(lambda: (new := read_topic(settings, topics.intervals))[11:] and new)
+        send(settings, topics.intervals, odd, key="a")
         with writing(settings):
             wait_until(lambda: len(latest()) == 4 * 6 * 2)
             assert latest() == published_and_waiting()
