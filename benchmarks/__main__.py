@@ -18,7 +18,7 @@ from pathlib import Path
 import orjson
 import psutil
 
-from benchmarks import database, growth, latency, offline, throughput
+from benchmarks import database, growth, latency, lookup, lookup_cost, offline, throughput
 from benchmarks.results import HEADING, Result, table_row
 from benchmarks.session import PEERS_PYTHON, Session
 from eci_stream.local.kafka import Kafka
@@ -40,6 +40,9 @@ BENCHMARKS: dict[str, Callable[[Session], Iterator[Result]]] = {
     "start-up": offline.start_up,
     "replay": offline.replay_growth,
     "audit-queries": database.queries,
+    "lookup": lookup.answer,
+    "lookup-delay": lookup.delay,
+    "lookup-cost": lookup_cost.cost,
     "million": growth.million,
 }
 

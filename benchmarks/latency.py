@@ -62,12 +62,12 @@ def _percentiles_ms(settings: Settings, steps: range) -> list[float]:
     with topics.reader(settings, topic, ends) as consumer, ThreadPoolExecutor(1) as pool:
         consumer.poll(0.3)  # connects
         receiving = pool.submit(_receive, consumer, _LOAD.series * len(steps))
-        sent = _send(settings, steps)
+        sent = send_steadily(settings, steps)
         received = receiving.result()
     return quantiles((1000 * (received[key] - at) for key, at in sent.items()), n=100)
 
 
-def _send(settings: Settings, steps: range) -> Stamps:
+def send_steadily(settings: Settings, steps: range) -> Stamps:
     """Sends on a fixed schedule, whatever comes back: a forecast, a label, and so on."""
     producer = Producer({"bootstrap.servers": settings.brokers, "linger.ms": 0, "socket.nagle.disable": True})
     inputs = (settings.topics.forecasts, settings.topics.labels)

@@ -2,7 +2,7 @@
 
 import http.client
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
@@ -22,7 +22,7 @@ from eci_stream.settings import Settings
 from tests.support.services import new_database
 
 _START_SECONDS = 300
-_STORED = "SELECT coalesce(sum(next_offset), 0) FROM eci_private.positions WHERE stream IN ('outcomes', 'journal')"
+_STORED = "SELECT stream, sum(next_offset)::bigint FROM eci_private.positions GROUP BY 1"
 
 
 class Workers:
@@ -78,9 +78,8 @@ class Workers:
             return sum(max(end - committed[partition], 0) for partition, end in ends.items())
 
         follow(self.children, unread)
-        if database := self._database:
-            written = sum(self.progress.ends(self.settings.topics.outcomes, self.settings.topics.journal).values())
-            follow(self.children, lambda: written - database.execute(_STORED).fetchone()[0])
+        if self._database:
+            follow(self.children, unstored(self._database, self.settings, self.progress))
 
     def cost_of(self, load: Load) -> Cost:
         """Warms up, measures, and checks the output."""
@@ -109,6 +108,23 @@ class Workers:
     def _share_the_partitions(self) -> bool:
         shares = self.gauges("eci_partitions")
         return all(shares) and sum(shares) == PARTITIONS and all(self.gauges("eci_ready"))
+
+
+def unstored(database: psycopg.Connection, settings: Settings, progress: topics.Progress) -> Callable[[], int]:
+    """Counts what is written by now and not yet in the audit, or in `eci.latest` if the writer keeps that."""
+    names = settings.topics
+    outcomes, journal, intervals = (
+        sum(progress.ends(topic).values()) for topic in (names.outcomes, names.journal, names.intervals)
+    )
+
+    def count() -> int:
+        stored = dict(database.execute(_STORED).fetchall())
+        ends = {"outcomes": outcomes, "journal": journal}
+        if "intervals" in stored:
+            ends |= {"intervals": intervals, "endings": outcomes}
+        return sum(max(end - stored.get(stream, 0), 0) for stream, end in ends.items())
+
+    return count
 
 
 @contextmanager

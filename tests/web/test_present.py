@@ -88,7 +88,7 @@ def test_the_overview_has_the_view_s_health_and_no_feed_in_trouble_is_green(page
     expect(rows.locator(".light")).to_have_text(lights)
     expect(rows.locator(".light.red")).to_have_count(4)
     for row in sql(sample_database, "SELECT * FROM eci.health WHERE app = 'present'"):
-        health = rows.filter(has=page.get_by_role("link", name=row["series"])).locator(".health")
+        health = rows.filter(has=page.get_by_role("link", name=row["series"], exact=True)).locator(".health")
         assert health.text_content().startswith(row["state"]) and health.text_content().endswith(row["detail"])
     assert page.locator("main img").count() == 0
     expect(page.locator("#stale")).to_be_hidden()

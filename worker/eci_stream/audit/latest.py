@@ -10,7 +10,7 @@ from typing import Any, Final, TypedDict, cast
 from sqlalchemy import Connection, text
 
 from eci_stream.audit.database import has_relation, snapshot
-from eci_stream.audit.freshness import read_freshness
+from eci_stream.audit.freshness import read_freshness, staleness
 from eci_stream.engine.published import State, Status
 from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
 from eci_stream.errors import EciError, FeedWarning, InputError
@@ -121,6 +121,7 @@ def read_answer(connection: Connection, app: str, series: str, since: int | None
     ]
     health = read_health(connection, app, series)
     as_of, stale = read_freshness(connection, app, "latest")
+    stale = stale or staleness(connection, app, "health")  # or a broken feed would go untold
     if not (intervals or health or connection.scalar(_IS_KNOWN, values)):
         advice = stale or "Give its whole name, in the case that it is published in."
         raise UnknownSeries(f"App {app} has no series {series!r}. {advice}")

@@ -29,7 +29,7 @@ def public_routes(reader: Reader, settings: Settings) -> list[web.RouteDef]:
 
     async def intervals(request: web.Request) -> web.Response:
         try:
-            given = list(request.query)
+            given = [name for name, _ in request.query.items()]
             if "series" not in given or len(given) != len(_PARAMETERS.intersection(given)):
                 raise ApiError("bad_request", "Give `series`, and `from` and `to` if you need them, each once.")
             series, since, until = request.query["series"], read_end(request, "from"), read_end(request, "to")
