@@ -154,7 +154,9 @@ class Follower(ABC):
         said, at = self._warned
         if sentence != said or time.monotonic() > at + _REPEAT_WARNING_SECONDS:
             self._warned = sentence, time.monotonic()
-            log.warning("%s is not being updated. It is waiting for %s", self.view, sentence, exc_info=None if remedy else error)
+            log.warning(
+                "%s is not being updated. It is waiting for %s", self.view, sentence, exc_info=None if remedy else error
+            )
 
 
 def readable(part: Slice, parse: Callable[[bytes], T]) -> list[tuple[Record, T]]:
