@@ -1,0 +1,97 @@
+"""An app's topics as a command sees them: from outside the group, whether or not a worker is running."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from typing import Final, TypeVar
+
+from aiokafka import TopicPartition
+from kafka import KafkaAdminClient
+from kafka import TopicPartition as AdminPartition
+from kafka.admin import OffsetSpec
+from kafka.errors import GroupIdNotFoundError, UnknownTopicOrPartitionError, for_code
+
+from eci_stream.errors import EciError
+from eci_stream.kafka.failures import explain, remedy_for
+from eci_stream.kafka.fetch import Fetcher
+from eci_stream.kafka.records import Record
+from eci_stream.kafka.scan import scan
+from eci_stream.kafka.topics import admin_client
+from eci_stream.settings import Settings
+from eci_stream.stream.origins import Fence
+
+T = TypeVar("T")
+
+_ROLES: Final = ("labels", "forecasts", "rerouted", "rejected", "changelog")
+_POLL_SECONDS: Final = 0.1
+_COMMIT_SECONDS: Final = 2  # a live worker's transaction is over by then
+
+
+class AppTopics:
+    def __init__(self, settings: Settings, admin: KafkaAdminClient, fetcher: Fetcher) -> None:
+        self.settings = settings
+        self.fetcher = fetcher
+        self._admin = admin
+        (topic,) = admin.describe_topics([settings.topics.changelog])
+        if topic["error_code"] == UnknownTopicOrPartitionError.errno:
+            raise EciError(f"There is no topic {topic['name']}. Run `eci worker` first, or check --app and --brokers.")
+        if topic["error_code"]:
+            raise for_code(topic["error_code"])(topic["name"])
+        self.partitions = len(topic["partitions"])
+
+    def ends(self, topic: str) -> list[int]:
+        """For each partition, the offset after all that is written, whether committed or not."""
+        partitions = [AdminPartition(topic, number) for number in range(self.partitions)]
+        found = self._admin.list_partition_offsets(dict.fromkeys(partitions, OffsetSpec.LATEST))
+        return [found[partition].offset for partition in partitions]
+
+    def fences(self) -> list[Fence]:
+        topics = self.settings.topics
+        return list(zip(self.ends(topics.labels), self.ends(topics.forecasts), strict=True))
+
+    async def read(self, topic: str, number: int, start: int = 0) -> AsyncIterator[Record]:
+        """All that is committed by now. A dead worker's open transaction hides nothing of it, so is not waited out."""
+        partition, end = TopicPartition(topic, number), self.ends(topic)[number]
+        deadline = time.monotonic() + _COMMIT_SECONDS
+        while (await self.fetcher.extent(partition))[1] < end and time.monotonic() < deadline:
+            await asyncio.sleep(_POLL_SECONDS / 10)
+        async for record in scan(self.fetcher, partition, start):
+            yield record
+
+    def has_workers(self) -> bool:
+        try:
+            return bool(self._admin.describe_groups([self.settings.group])[self.settings.group]["members"])
+        except GroupIdNotFoundError:
+            return False
+
+    async def wait_for_workers(self, rerouted_ends: Mapping[int, int], seconds: float) -> set[int]:
+        """The partitions that have not got past these offsets, after so long or once no worker is running."""
+        group, topic, deadline = self.settings.group, self.settings.topics.rerouted, time.monotonic() + seconds
+        while True:
+            offsets = self._admin.list_group_offsets(group)[group]
+            reached = {tp.partition: found.offset for tp, found in offsets.items() if tp.topic == topic}
+            behind = {number for number, end in rerouted_ends.items() if reached.get(number, 0) < end}
+            if not behind or time.monotonic() >= deadline or not self.has_workers():
+                return behind
+            await asyncio.sleep(_POLL_SECONDS)
+
+
+def with_topics(settings: Settings, work: Callable[[AppTopics], Awaitable[T]]) -> T:
+    """Connect, do the work and close. Kafka's failures come out as sentences."""
+
+    async def run(admin: KafkaAdminClient) -> T:
+        fetcher = Fetcher(settings)
+        try:
+            topics = AppTopics(settings, admin, fetcher)
+            await fetcher.start(getattr(settings.topics, role) for role in _ROLES)
+            return await work(topics)
+        finally:
+            await fetcher.stop()
+
+    with admin_client(settings) as admin:
+        try:
+            return asyncio.run(run(admin))
+        except (Exception, asyncio.CancelledError) as error:
+            if isinstance(error, (EciError, BrokenPipeError)) or not remedy_for(error):
+                raise
+            raise explain(error, settings) from None

@@ -1,0 +1,91 @@
+"""From a rejection to the events that can be sent through again, or to the reason why there are none."""
+
+from collections.abc import Iterator
+from datetime import UTC
+from enum import StrEnum
+from typing import Any, Final, NamedTuple
+
+from aiokafka import TopicPartition
+from msgspec.structs import asdict
+
+from eci_stream.engine.checks import Refused
+from eci_stream.engine.decode import Decoder
+from eci_stream.engine.events import FORECAST, LABEL
+from eci_stream.engine.policy import Limits
+from eci_stream.engine.published import Rejected
+from eci_stream.engine.times import EARLIEST, LATEST
+from eci_stream.kafka.partitioning import home_partition
+from eci_stream.kafka.records import Bare
+from eci_stream.settings import Settings
+from eci_stream.stream.origins import LONGEST_ORIGINAL, Element, describe_source, original_of
+
+# The command may not have the worker's settings, so it passes on whatever some settings would accept.
+_ANY_LIMITS: Final = Limits(
+    events_per_record=LONGEST_ORIGINAL, json_depth=LONGEST_ORIGINAL, name_length=LONGEST_ORIGINAL, magnitude=1e300
+)
+
+
+class Obstacle(StrEnum):
+    CUT_SHORT = "Only the first 128 KiB of the record were kept. Send it again."
+    FAULTY = "The fault is in the event, and no setting mends it. Send a corrected one."
+    NOT_INPUT = "It did not come on this app's forecasts or labels topic. Send it there."
+
+
+class Hopeless(Exception):
+    def __init__(self, obstacle: Obstacle) -> None:
+        self.obstacle = obstacle
+
+
+class Redrivable(NamedTuple):
+    """One event, for the worker to decode again from `source`."""
+
+    known_at: int
+    kind: int
+    home: int
+    source: dict[str, Any]
+
+
+class RejectionReader:
+    def __init__(self, settings: Settings, partitions: int) -> None:
+        self._partitions = partitions
+        self._kinds = {settings.topics.labels: LABEL, settings.topics.forecasts: FORECAST}
+        # UTC has no clock changes, so it reads a time that another zone than the worker's might refuse.
+        zones = dict.fromkeys((settings.zone() or UTC, UTC))
+        self._decoders = {kind: [Decoder(kind, _ANY_LIMITS, zone) for zone in zones] for kind in (LABEL, FORECAST)}
+
+    def events_of(self, rejection: Rejected) -> list[Redrivable]:
+        """Raises `Hopeless`."""
+        if (kind := self._kinds.get(rejection.topic)) is None:
+            raise Hopeless(Obstacle.NOT_INPUT)
+        if rejection.truncated:
+            raise Hopeless(Obstacle.CUT_SHORT)
+        source = {name: value for name, value in asdict(rejection).items() if name not in ("v", "reason", "message")}
+        try:
+            raw, timestamp = original_of(source)
+            body = self._decoders[kind][0].parse(raw)
+        except (Refused, ValueError):
+            raise Hopeless(Obstacle.FAULTY) from None
+        if type(body) is list and rejection.index is None:
+            return list(self._elements(kind, rejection, body, timestamp))
+        if event := self._read(kind, body, timestamp, source):
+            return [event]
+        raise Hopeless(Obstacle.FAULTY)
+
+    def _elements(self, kind: int, rejection: Rejected, bodies: list[Any], timestamp: int) -> Iterator[Redrivable]:
+        """Of an array that was rejected whole. A faulty one goes too, to get a rejection of its own."""
+        record = Bare(rejection.offset, timestamp, None, None)
+        for place, body in enumerate(bodies):
+            source = describe_source(Element(record, place, body), TopicPartition(rejection.topic, rejection.partition))
+            faulty = Redrivable(timestamp, kind, rejection.partition % self._partitions, source)
+            yield self._read(kind, body, timestamp, source) or faulty
+
+    def _read(self, kind: int, body: Any, timestamp: int, source: dict[str, Any]) -> Redrivable | None:
+        for decoder in self._decoders[kind]:
+            try:
+                event = decoder.event(body, timestamp)
+            except Refused:
+                continue
+            # A rejection gives a record time that is out of range as the nearest that is not.
+            if event.dated or EARLIEST < timestamp < LATEST:
+                return Redrivable(event.known_at, kind, home_partition(event.series, self._partitions), source)
+        return None

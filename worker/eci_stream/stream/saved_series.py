@@ -1,0 +1,82 @@
+"""Series as the changelog holds them, read without disturbing the workers."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import orjson
+
+from eci_stream.engine.checkpoint import Checkpoint, series_in
+from eci_stream.engine.checks import Refused
+from eci_stream.engine.core import Engine
+from eci_stream.engine.events import REPAIRS
+from eci_stream.engine.policy import Limits, Policy
+from eci_stream.engine.repairs import ACTIONS, note_of
+from eci_stream.engine.series_summary import summarise
+from eci_stream.engine.times import format_time
+from eci_stream.errors import EciError
+from eci_stream.stream.app_topics import AppTopics
+from eci_stream.stream.origins import decode_reroute
+from eci_stream.stream.progress import PROGRESS_KEY, Progress
+
+
+@dataclass
+class SavedPartition:
+    """A summary of each chosen series, and the progress record that was committed with them."""
+
+    summaries: dict[str, dict[str, Any]] = field(default_factory=dict)
+    progress: bytes | None = None
+
+
+async def read_partition(topics: AppTopics, number: int, chosen: Callable[[str], bool]) -> SavedPartition:
+    log = await _read_log(topics, number, chosen)
+    saved = SavedPartition(progress=log.get(PROGRESS_KEY))
+    if saved.progress is None or not (progress := Progress.decode(saved.progress)).has_checkpoint:
+        return saved
+    checkpoint = Checkpoint(Engine(Policy()))
+    for _ in checkpoint.restore(log, chosen):
+        pass
+    assert checkpoint.logged_policy is not None
+    repairs = await _waiting_repairs(topics, number, progress.positions["rerouted"][0])
+    for name, series in checkpoint.engine.series.items():
+        more = {"partition": number, "waiting_repairs": repairs.get(name, [])}
+        saved.summaries[name] = summarise(series, checkpoint.logged_policy) | more
+    return saved
+
+
+def require_upgraded_worker(progress: bytes | None) -> None:
+    """A worker from before there were orders would stop at the first one."""
+    if progress is not None and orjson.loads(progress)["v"] == 1:
+        raise EciError("The last worker to run was of an earlier release, which knows no repairs. Upgrade the workers.")
+
+
+async def _read_log(topics: AppTopics, number: int, chosen: Callable[[str], bool]) -> dict[bytes, bytes]:
+    """The latest values, as of the last whole transaction. Other series' snapshots are there only to be counted."""
+    log: dict[bytes, bytes] = {}
+    unfinished: dict[bytes, bytes | None] = {}
+    async for record in topics.read(topics.settings.topics.changelog, number):
+        key = record.key or b""
+        is_wanted = record.value is None or (name := series_in(key)) is None or chosen(name)
+        unfinished[key] = record.value if is_wanted else b""
+        if key == PROGRESS_KEY:  # the last record of each of the worker's transactions
+            for written, value in unfinished.items():
+                if value is None:
+                    log.pop(written, None)
+                else:
+                    log[written] = value
+            unfinished.clear()
+    return log
+
+
+async def _waiting_repairs(topics: AppTopics, number: int, start: int) -> dict[str, list[dict[str, str]]]:
+    waiting = defaultdict(list)
+    async for record in topics.read(topics.settings.topics.rerouted, number, start):
+        try:
+            event = decode_reroute(record, Limits())
+        except Refused:
+            continue
+        if event.kind in REPAIRS:
+            asked = {"asked_at": format_time(event.known_at), "asked_by": note_of(event).by}
+            waiting[event.series].append({"action": ACTIONS[event.kind], **asked})
+    return waiting
