@@ -13,6 +13,7 @@ from sqlalchemy import Connection, Engine, text
 from eci_stream.audit import totals
 from eci_stream.audit.database import DatabaseError, describe_failure, release_locks_if_frozen
 from eci_stream.audit.records import UNREADABLE, parse_outcome
+from eci_stream.audit.replaying import JournalReplay, UnknownStart, read_histories
 from eci_stream.audit.tasks import in_thread
 from eci_stream.audit.tracks import series_key
 from eci_stream.errors import EciError
@@ -27,11 +28,12 @@ _PAUSE_AFTER_FAILURE_SECONDS: Final = 15.0
 _SERIES_PER_STEP: Final = 200
 
 _NEXT = text("""
-    SELECT partition, history, entry, outcomes_end, h.outcomes, CASE WHEN closed_at IS NULL THEN next_offset END
-    FROM eci_private.repairs JOIN eci_private.histories h USING (history, app, partition)
-        JOIN eci_private.positions USING (app, partition)
-    WHERE action = 'erase' AND erased_at IS NULL AND app = :app AND partition = ANY(:partitions)
-        AND stream = 'outcomes' AND (next_offset >= outcomes_end OR closed_at IS NOT NULL)
+    SELECT r.partition, history, entry, outcomes_end, coalesce(h.outcomes, 0),
+        CASE WHEN opened_at IS NOT NULL AND closed_at IS NULL THEN next_offset END
+    FROM eci_private.repairs r JOIN eci_private.positions USING (app, partition)
+        LEFT JOIN eci_private.histories h USING (history)
+    WHERE action = 'erase' AND erased_at IS NULL AND r.app = :app AND r.partition = ANY(:partitions)
+        AND stream = 'outcomes' AND (next_offset >= outcomes_end OR closed_at IS NOT NULL OR opened_at IS NULL)
     ORDER BY history, entry LIMIT 1
 """)
 _CLAIM = text("""
@@ -80,9 +82,11 @@ async def erase_when_due(
     """No failure here stops the storing."""
     while True:
         try:
-            while due := await in_thread(partial(next_due, database, settings.app, partitions())):
-                later = await _count_stored_since(due, fetcher, settings.topics.outcomes)
-                await in_thread(partial(erase, database, settings.app, due, due.outcomes_stored - later))
+            while (mine := partitions()) and (due := await in_thread(partial(next_due, database, settings.app, mine))):
+                through = await _count_by_topic(due, fetcher, settings.topics.outcomes)
+                if through is None:
+                    through = await in_thread(partial(count_by_journal, database, settings.app, due))
+                await in_thread(partial(erase, database, settings.app, due, through))
         except Exception as error:
             url = settings.require_database_url()
             why = describe_failure(url, error) if isinstance(error, DatabaseError) else str(error)
@@ -98,15 +102,35 @@ def next_due(database: Engine, app: str, partitions: Collection[int]) -> Due | N
     return Due(*row) if row else None
 
 
-async def _count_stored_since(due: Due, fetcher: Fetcher, topic: str) -> int:
-    """Rows are numbered and hold no offset, so only the topic can tell which of them came after the order."""
-    count = 0
-    if due.next_offset is not None:
-        async for record in scan(fetcher, TopicPartition(topic, due.partition), due.outcomes_end, due.next_offset):
-            with suppress(*UNREADABLE):
-                parse_outcome(record.value or b"")
-                count += 1
-    return count
+async def _count_by_topic(due: Due, fetcher: Fetcher, topic: str) -> int | None:
+    """How many of the history's outcomes came before the order. None if the topic can no longer tell.
+
+    Rows are numbered and hold no offset, so this counts the records that were stored after the order's offset.
+    """
+    if due.next_offset is None:
+        return None
+    partition, later = TopicPartition(topic, due.partition), 0
+    async for record in scan(fetcher, partition, due.outcomes_end, due.next_offset):
+        with suppress(*UNREADABLE):
+            parse_outcome(record.value or b"")
+            later += 1
+    first, _ = await fetcher.extent(partition)
+    return due.outcomes_stored - later if first <= due.outcomes_end else None
+
+
+def count_by_journal(database: Engine, app: str, due: Due) -> int:
+    """The same count, far more slowly. A history that began after a gap cannot be replayed, and counts as a whole."""
+    with database.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
+        history = next((history for history in read_histories(connection, app) if history.id == due.history), None)
+        if history is None:
+            return 0
+        replay = JournalReplay(connection, history)
+        try:
+            for _ in replay.run(due.entry - 1):
+                pass
+        except UnknownStart:
+            return due.outcomes_stored
+        return replay.outcomes
 
 
 def erase(database: Engine, app: str, due: Due, through: int) -> None:

@@ -4,11 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import groupby
+from math import inf
 from typing import Final
 
 from sqlalchemy import Connection, text
 
 from eci_stream.audit.database import has_relation
+from eci_stream.audit.replaying import History
 from eci_stream.engine.events import ERASE
 from eci_stream.engine.journal import decode_entry
 from eci_stream.engine.repairs import note_of
@@ -21,12 +23,6 @@ _ERASURES = text("""
     WHERE app = :app AND action = 'erase' ORDER BY history, entry, place
 """)
 _ENTRY = text("SELECT entry FROM eci_private.journal WHERE (history, number) = (:history, :entry)")
-_IS_REMOVED = text("""
-    SELECT EXISTS (SELECT FROM eci_private.bases WHERE history = :history AND entries >= :entry)
-        OR NOT EXISTS (SELECT FROM eci_private.histories WHERE history <= :history AND (app, partition) IN (
-            SELECT app, partition FROM eci_private.repairs WHERE (history, entry) = (:history, :entry)
-        ))
-""")
 _WITH_ROWS = text("""
     SELECT series FROM eci_private.tracks JOIN eci_private.totals USING (track) WHERE app = :app
     UNION SELECT series FROM eci_private.revisions WHERE app = :app
@@ -57,12 +53,24 @@ def read_erasures(connection: Connection, app: str) -> list[Erasure]:
     return [Erasure(*row) for row in connection.execute(_ERASURES, {"app": app})]
 
 
-def never_ordered(connection: Connection, erasures: Sequence[Erasure]) -> Iterator[Erasure]:
+def last_erased(erasures: Sequence[Erasure], histories: Sequence[History], history: History) -> dict[str, float]:
+    """For each series that has been erased from this history, the entry from which its rows are there again."""
+    later = {other.id for other in histories if other.partition == history.partition and other.id >= history.id}
+    return {
+        erasure.series: erasure.entry if erasure.history == history.id else inf
+        for erasure in erasures
+        if erasure.erased_at and erasure.history in later
+    }
+
+
+def never_ordered(
+    connection: Connection, erasures: Sequence[Erasure], histories: Sequence[History]
+) -> Iterator[Erasure]:
     """Those that are not in their journal entries, unless retention has removed the entry."""
+    removed = {history.id: history.removed_entries for history in histories}
     for (history, entry), alike in groupby(erasures, lambda erasure: (erasure.history, erasure.entry)):
-        where = {"history": history, "entry": entry}
-        if not connection.scalar(_IS_REMOVED, where):
-            ordered = _orders_in(connection.scalar(_ENTRY, where) or b"")
+        if entry > removed.get(history, inf):
+            ordered = _orders_in(connection.scalar(_ENTRY, {"history": history, "entry": entry}) or b"")
             yield from (erasure for erasure in alike if (erasure.series, erasure.erased_by) not in ordered)
 
 

@@ -23,6 +23,7 @@ from eci_stream.audit.records import (
     refuse_newer_format,
     set_aside,
 )
+from eci_stream.audit.repair_rows import RepairRows
 from eci_stream.audit.tracks import Tracks, series_key
 from eci_stream.engine.published import Outcome
 from eci_stream.kafka.lineage import Lineage
@@ -192,6 +193,7 @@ class _Transaction:
             self._connection.execute(_MARK_DUPLICATES, {"history": history, "after": before[history]})
 
     def _store_journal(self, parts: Sequence[Slice]) -> None:
+        repairs = RepairRows(self._app)
         with self._cursor.copy(_COPY_JOURNAL) as copy:
             copy.set_types(["int4", "int8", "int8", "bytea"])
             for part in parts:
@@ -200,8 +202,10 @@ class _Transaction:
                     if (value := record.value) and (record.key or b"").isdigit():
                         history.entries += 1
                         copy.write_row((history.id, history.entries, history.outcomes, value))
+                        repairs.add(history.id, part.source.partition, history.entries, value)
                     else:
                         self._set_aside(part, record, "it is not a journal entry")
+        repairs.store(self._cursor)
 
     def _store_rejected(self, parts: Sequence[Slice]) -> None:
         rejections = [r.storable() for part in parts for r in self._parse(parse_rejection, part, part.records)]

@@ -66,10 +66,15 @@ def remove_rows(connection: Connection, history: int, through: int) -> None:
     rows = {"history": history, "through": through}
     changed = connection.execute(_SUBTRACT, rows).all()
     connection.execute(text("DELETE FROM eci_private.outcomes WHERE history = :history AND number <= :through"), rows)
-    doubtful = {"tracks": [row.track for row in changed if row.doubtful]}
-    connection.execute(text("DELETE FROM eci_private.totals WHERE track = ANY(CAST(:tracks AS integer[]))"), doubtful)
-    connection.execute(_RECOUNT, doubtful)
+    recount(connection, [row.track for row in changed if row.doubtful])
     connection.execute(_REDATE, {"tracks": [row.track for row in changed if not row.doubtful]})
+
+
+def recount(connection: Connection, tracks: list[int]) -> None:
+    """Sum these tracks afresh. One that has no rows left loses its sums."""
+    values = {"tracks": tracks}
+    connection.execute(text("DELETE FROM eci_private.totals WHERE track = ANY(CAST(:tracks AS integer[]))"), values)
+    connection.execute(_RECOUNT, values)
 
 
 def first_wrong(connection: Connection, app: str) -> tuple[str, str | None, float] | None:

@@ -1,6 +1,6 @@
 """Recomputes the stored outcomes from the stored journal, and finds the first row that differs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import isfinite
@@ -11,6 +11,7 @@ from sqlalchemy import Connection, text
 
 from eci_stream.audit import totals
 from eci_stream.audit.database import has_relation
+from eci_stream.audit.erasures import Erasure, last_erased, never_ordered, read_erasures
 from eci_stream.audit.replaying import BrokenJournal, History, JournalReplay, UnknownStart
 from eci_stream.audit.tracks import series_key
 from eci_stream.engine.events import FORECAST, LABEL, Event
@@ -90,6 +91,7 @@ class Verdict:
     gaps: int = 0
     forecasts_behind_labels: int = 0
     """Applied after a label of their series that was observed later than they say they were issued."""
+    erasures: list[Erasure] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
 
 
@@ -102,12 +104,14 @@ def verify(
     """
     verdict = Verdict(removed_outcomes=sum(history.removed_outcomes for history in histories))
     verdict.gaps = connection.execute(_GAPS, {"app": histories[0].app}).scalar_one()
+    verdict.erasures = read_erasures(connection, histories[0].app)
     quantiles = _QUANTILES if has_relation(connection, "eci_private", "quantiles") else _NO_QUANTILES
     stored = text(_STORED.format(quantiles=quantiles)).execution_options(yield_per=10_000)
     done = 0
     for history in histories:
         with connection.execute(stored, {"history": history.id}) as result:
-            check = _HistoryCheck(connection, history, map(tuple, result), verdict, tolerance)
+            erased = last_erased(verdict.erasures, histories, history)
+            check = _HistoryCheck(connection, history, map(tuple, result), verdict, tolerance, erased)
             for problem in check.run():
                 if problem:
                     verdict.problems.append(problem)
@@ -115,13 +119,23 @@ def verify(
                 progress(done := done + 1)
     if not verdict.problems:
         verdict.problems += _check_the_rest(connection, histories)
+        if forged := next(never_ordered(connection, verdict.erasures, histories), None):
+            message = f"The erasure of {_name(forged.series, None, None)} is on record, but not in the journal."
+            verdict.problems.append(Problem("missing", message, series=forged.series))
     return verdict
 
 
 class _HistoryCheck:
     def __init__(
-        self, connection: Connection, history: History, stored: Iterator[_Row], verdict: Verdict, tolerance: float
+        self,
+        connection: Connection,
+        history: History,
+        stored: Iterator[_Row],
+        verdict: Verdict,
+        tolerance: float,
+        erased: Mapping[str, float],
     ) -> None:
+        self._erased = erased
         self._tolerance = tolerance
         self._history = history
         self._stored = stored
@@ -152,7 +166,10 @@ class _HistoryCheck:
             self._verdict.pending_rows += 1
 
     def _compare(self, outcomes: Iterator[tuple[int, _Outcome]]) -> Problem | None:
+        entry = self._replay.entries
         for number, outcome in outcomes:
+            if entry < self._erased.get(outcome.series, 0):
+                continue
             for expected in expected_rows(self._history.app, number, outcome):
                 stored = next(self._stored, None)
                 if stored != expected and not (stored and _within(self._tolerance, stored, expected)):

@@ -19,6 +19,7 @@ from kafka import KafkaAdminClient
 
 from eci_stream.audit import failures, positions
 from eci_stream.audit.database import DatabaseError, describe_failure, open_database
+from eci_stream.audit.erasing import erase_when_due
 from eci_stream.audit.extents import open_admin, read_extents, topics_of
 from eci_stream.audit.health_rows import HealthFollower
 from eci_stream.audit.latest_follower import LatestFollower
@@ -101,6 +102,7 @@ class AuditWriter:
             jobs = [
                 asyncio.create_task(self._write(membership, fetcher, admin)),
                 asyncio.create_task(self._watch(membership, admin)),
+                asyncio.create_task(erase_when_due(self._settings, self._database, fetcher, self._being_stored)),
                 *(asyncio.create_task(follower.run(lambda: self._partitions)) for follower in self._followers),
             ]
             if self._settings.retention_days is not None:
@@ -184,6 +186,9 @@ class AuditWriter:
                     trace = None if isinstance(error, (EciError, *DatabaseError)) else error
                     log.error("Retention is removing nothing from partition %d. %s", partition, why, exc_info=trace)
             await asyncio.sleep(min(max(keep.total_seconds() / 100, 1), 3600) if self._offsets else 1)
+
+    def _being_stored(self) -> frozenset[int]:
+        return self._partitions if self._status.connected else frozenset()
 
     def _check_database(self) -> None:
         with self._database.connect() as connection:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @click.command("redrive")
-@click.option("--reason", "reasons", metavar="CODE", multiple=True, help="Only this one, like no_time_zone; repeatable.")
+@click.option("--reason", "reasons", metavar="CODE", multiple=True, help="Only this, like no_time_zone; repeatable.")
 @click.option("--since", metavar="WHEN", help="Only records sent from this date or time, or this long ago: 12h, 30d.")
 @click.option("--until", metavar="WHEN", help="Only records sent before this date or time.")
 @click.option("--dry-run", is_flag=True, help="Count what would be sent, and send nothing.")
@@ -42,7 +42,7 @@ def command(
     from eci_stream.stream.redriving import Choice, redrive
 
     settings = settings_from(flags)
-    start, end = (moment and round(moment.timestamp() * 1000) for moment in period(since, until, settings))
+    start, end = (round(at.timestamp() * 1000) if at else None for at in period(since, until, settings))
     choice = Choice(reasons, start, end)
     tally = with_topics(settings, lambda topics: redrive(topics, choice, dry_run=dry_run, wait_seconds=wait))
     if as_json:

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Final
+from typing import TYPE_CHECKING, Any, Final, TypeAlias
 
 import click
 
@@ -16,6 +16,8 @@ from eci_stream.errors import EciError, InputError
 if TYPE_CHECKING:
     from eci_stream.settings import Settings
     from eci_stream.stream.app_topics import AppTopics
+
+Found: TypeAlias = dict[str, Summary | None]  # by name; None for a series that has only its stored history left
 
 _POLL_SECONDS: Final = 0.25
 
@@ -58,7 +60,7 @@ def reset(pattern: str, exact: bool, yes: bool, wait: float, **flags: Any) -> No
     found = _find(settings, pattern, exact, to_repair=True)
     effect = "Each forgets what it has learned, and warms up again. Waiting forecasts keep their published intervals."
     _confirm("Reset", found, effect, yes)
-    _repair(settings, "Reset", [RESET], list(found), wait)
+    _repair(settings, "Reset", [RESET], found, wait)
 
 
 @command.command("delete")
@@ -76,15 +78,12 @@ def delete(pattern: str, exact: bool, history: bool, yes: bool, wait: float, **f
     )
     _confirm("Delete", found, effect, yes)
     deadline = time.monotonic() + wait
-    asked_at, is_applied = _repair(settings, "Deleted", [DELETE, ERASE] if history else [DELETE], list(found), wait)
+    asked_at, is_applied = _repair(settings, "Deleted", [DELETE, ERASE] if history else [DELETE], found, wait)
     if history:
         click.echo(_await_erasure(settings, list(found), asked_at, deadline if is_applied else 0))
 
 
-def _find(
-    settings: "Settings", text: str, exact: bool, *, to_repair: bool, stored: Sequence[str] = ()
-) -> dict[str, Summary | None]:
-    """By name. None stands for a series that has only its stored history left."""
+def _find(settings: "Settings", text: str, exact: bool, *, to_repair: bool, stored: Sequence[str] = ()) -> Found:
     from eci_stream.stream.app_topics import with_topics
     from eci_stream.stream.repairing import Pattern, find_series
 
@@ -106,8 +105,11 @@ def _stored_names(settings: "Settings") -> list[str]:
         return series_with_rows(connection, settings.app)
 
 
-def _confirm(verb: str, found: dict[str, Summary | None], effect: str, yes: bool) -> None:
-    click.echo("\n".join([*list_series(found), effect]))
+def _confirm(verb: str, found: Found, effect: str, yes: bool) -> None:
+    try:
+        click.echo("\n".join([*list_series(found), effect]))
+    except BrokenPipeError:  # which would otherwise end the command as if it had succeeded
+        raise EciError("Nothing was changed, as the list of series could not be printed.") from None
     if yes:
         return
     if not (sys.stdin and sys.stdin.isatty()):
@@ -115,18 +117,22 @@ def _confirm(verb: str, found: dict[str, Summary | None], effect: str, yes: bool
     click.confirm(f"{verb} {len(found):,} series?", abort=True, err=True)
 
 
-def _repair(settings: "Settings", done: str, kinds: list[int], names: list[str], wait: float) -> tuple[int, bool]:
+def _repair(settings: "Settings", done: str, kinds: list[int], found: Found, wait: float) -> tuple[int, bool]:
     """Returns when it was asked for, and whether all of it has been applied."""
     from eci_stream.kafka.partitioning import home_partition
     from eci_stream.stream.app_topics import with_topics
     from eci_stream.stream.clock import now_ms
-    from eci_stream.stream.repairing import send_repairs
+    from eci_stream.stream.repairing import await_rerouting, send_repairs
+
+    names = list(found)
 
     async def send(topics: "AppTopics") -> tuple[int, bool]:
+        if scattered := [name for name, summary in found.items() if summary and summary["is_scattered"]]:
+            await await_rerouting(topics, scattered[0], wait)
         now = now_ms()
         ends = await send_repairs(topics, kinds, names, now)
         click.echo(f"Sent for {len(names):,} series.")
-        behind = await topics.wait_for_workers(ends, wait)
+        behind = {number for _, number in await topics.wait_for_workers(ends, wait)}
         waiting = sum(home_partition(name, topics.partitions) in behind for name in names)
         if waiting < len(names):
             click.echo(f"{done} {len(names) - waiting:,} series.")

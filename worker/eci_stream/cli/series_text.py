@@ -22,7 +22,7 @@ def list_series(summaries: Mapping[str, Summary | None]) -> list[str]:
     columns = [
         _text("series"),
         _text("method"),
-        _text("status"),
+        _text("state"),
         count("labels_seen", "labels\nseen"),
         count("waiting_forecasts", "forecasts\nwaiting"),
         count("waiting_labels", "labels\nwaiting"),
@@ -32,7 +32,7 @@ def list_series(summaries: Mapping[str, Summary | None]) -> list[str]:
     return [line.rstrip() for line in format_table(rows, columns)]
 
 
-_GONE = {"method": "-", "status": "history only", "last_event_at": "-", "repairs": ""} | dict.fromkeys(
+_GONE = {"method": "-", "state": "history only", "last_event_at": "-", "repairs": ""} | dict.fromkeys(
     ("labels_seen", "waiting_forecasts", "waiting_labels"), 0
 )
 
@@ -40,8 +40,8 @@ _GONE = {"method": "-", "status": "history only", "last_event_at": "-", "repairs
 def _cells(summary: Summary) -> dict[str, Any]:
     horizons = summary["horizons"]
     return {
-        "method": summary["settings"]["method"],
-        "status": ", ".join(sorted({horizon["status"] for horizon in horizons})) or "no forecasts",
+        "method": summary["settings"]["method"] if summary["settings"] else "-",
+        "state": summary["state"] or "-",
         "labels_seen": max((horizon["labels_seen"] for horizon in horizons), default=0),
         "waiting_forecasts": summary["waiting_forecasts"]["count"],
         "waiting_labels": summary["waiting_labels"]["count"],
@@ -56,12 +56,13 @@ def describe_one(summary: Summary) -> list[str]:
 
 def _facts(summary: Summary) -> Iterator[str]:
     yield f"Series {summary['series']}, on partition {summary['partition']}"
+    yield f"State: {summary['state'] or 'not judged yet'}"
     yield f"Last event read: {_to_the_second(summary['last_event_at'])}"
     if label := summary["last_label"]:
         yield f"Last label: {label['value']:.7g} for {label['time']}"
-    settings = summary["settings"]
-    shown = {name: value for name, value in settings.items() if value not in (None, []) and value is not False}
-    yield f"Settings: {_assignments(shown | {'label_wait_days': summary['label_wait_days']})}"
+    if settings := summary["settings"]:
+        shown = {name: value for name, value in settings.items() if value not in (None, []) and value is not False}
+        yield f"Settings: {_assignments(shown | {'label_wait_days': summary['label_wait_days']})}"
     if coming := summary["next_settings"]:
         changes = {name: value for name, value in coming.items() if settings.get(name) != value}
         yield f"From its next event: {_assignments(changes or {'method': coming['method']})}"
@@ -79,7 +80,7 @@ def _facts(summary: Summary) -> Iterator[str]:
 
 def _learned(horizons: list[dict[str, Any]]) -> list[str]:
     if not horizons:
-        return ["It has had no forecast, so it has learned nothing."]
+        return ["No forecast of it has been accepted, so it has learned nothing."]
     columns = [
         Column("horizon", lambda row: row["horizon"] or "-", left=True),
         _text("status"),

@@ -26,6 +26,7 @@ def summarise(series: Series, policy: Policy) -> dict[str, Any]:
         "settings": calibration.to_dict(),
         "next_settings": None if coming == calibration else coming.to_dict(),
         "label_wait_days": policy.wait_ms / DAY_MS,
+        "is_scattered": series.scattered,
         "horizons": [
             {"horizon": key or None, **_learned(series, index, last_issued.get(index), label)}
             for key, index in series.horizons.items()
@@ -33,6 +34,18 @@ def summarise(series: Series, policy: Policy) -> dict[str, Any]:
         "waiting_forecasts": _span(len(forecasts), series.waiting),
         "waiting_labels": _span(sum(len(early.values) for early in series.early.values()), series.early),
         "held_labels": _span(len(series.held or ()), series.held or ()),
+    }
+
+
+def summarise_unaccepted(name: str, heard_at: int) -> dict[str, Any]:
+    """Of a series whose events have all been rejected."""
+    return {
+        "series": name,
+        "last_event_at": format_time(heard_at),
+        **dict.fromkeys(("last_label", "settings", "next_settings", "label_wait_days")),
+        "is_scattered": False,
+        "horizons": [],
+        **dict.fromkeys(("waiting_forecasts", "waiting_labels", "held_labels"), _span(0, ())),
     }
 
 

@@ -64,13 +64,13 @@ class AppTopics:
         except GroupIdNotFoundError:
             return False
 
-    async def wait_for_workers(self, rerouted_ends: Mapping[int, int], seconds: float) -> set[int]:
-        """The partitions that have not got past these offsets, after so long or once no worker is running."""
-        group, topic, deadline = self.settings.group, self.settings.topics.rerouted, time.monotonic() + seconds
+    async def wait_for_workers(self, ends: Mapping[tuple[str, int], int], seconds: float) -> set[tuple[str, int]]:
+        """The topics' partitions that are not read up to these offsets, after so long or once no worker is running."""
+        group, deadline = self.settings.group, time.monotonic() + seconds
         while True:
             offsets = self._admin.list_group_offsets(group)[group]
-            reached = {tp.partition: found.offset for tp, found in offsets.items() if tp.topic == topic}
-            behind = {number for number, end in rerouted_ends.items() if reached.get(number, 0) < end}
+            reached = {(tp.topic, tp.partition): found.offset for tp, found in offsets.items()}
+            behind = {place for place, end in ends.items() if max(reached.get(place, 0), 0) < end}
             if not behind or time.monotonic() >= deadline or not self.has_workers():
                 return behind
             await asyncio.sleep(_POLL_SECONDS)

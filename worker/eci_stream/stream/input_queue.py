@@ -113,6 +113,9 @@ class InputQueue:
             return None
         return min(self._confirmed, self.share, len(self.events) - held_back)
 
+    def has_rejections_before(self, offset: int) -> bool:
+        return bool(self._rejections) and self._rejections[0][0][0] < offset
+
     def take(self, count: int) -> list[tuple[str, bytes]]:
         """Move past `count` events. Returns the (reason, record) of each rejection that is now behind."""
         if self.orders:

@@ -3,7 +3,7 @@
 from aiokafka import TopicPartition
 
 from eci_stream.engine.decode import Decoder
-from eci_stream.engine.events import FORECAST, LABEL
+from eci_stream.engine.events import FORECAST, LABEL, REPAIRS
 from eci_stream.engine.merge import merge
 from eci_stream.engine.policy import Limits
 from eci_stream.kafka.lineage import Lineage
@@ -11,7 +11,7 @@ from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch
 from eci_stream.stream.input_queue import InputQueue
 from eci_stream.stream.orders import merge_up_to_order
-from eci_stream.stream.origins import Position
+from eci_stream.stream.origins import Position, Rerouted
 from eci_stream.stream.progress import SOURCES, Start
 
 
@@ -49,9 +49,17 @@ class PartitionInput:
         if len(usable) < len(self.queues) or not any(usable):
             return Batch(self.number, [], [0] * len(self.queues))
         events = [queue.events for queue in self.queues]
-        if self.queues[-1].orders:
-            return Batch(self.number, *merge_up_to_order(events, usable, self.outcomes_end))
-        return Batch(self.number, *merge(events, usable))
+        if not self.queues[-1].orders:
+            return Batch(self.number, *merge(events, usable))
+        merged, taken = merge_up_to_order(events, usable, self.outcomes_end)
+        if merged and merged[0].kind in REPAIRS and self._has_rejections_before(merged[0].origin):
+            # An empty batch takes them. In the repair's own, they would bring a deleted series' health back.
+            merged, taken = [], [0] * len(self.queues)
+        return Batch(self.number, merged, taken)
+
+    def _has_rejections_before(self, order: Rerouted) -> bool:
+        ends = (*(order.after or ()), order.record.offset)
+        return any(queue.has_rejections_before(end) for queue, end in zip(self.queues, ends, strict=True))
 
 
 def _share_of(batch_events: int) -> int:

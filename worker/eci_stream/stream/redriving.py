@@ -118,9 +118,10 @@ class _Redrive:
                 except Hopeless as hopeless:
                     tally.hopeless[rejection.reason, hopeless.obstacle] += 1
 
-    async def send(self, transactions: Transactions) -> dict[int, int]:
+    async def send(self, transactions: Transactions) -> dict[TopicPartition, int]:
         """Returns where the orders end in each partition."""
-        fences, ends = self._topics.fences(), {}
+        fences = self._topics.fences()
+        ends: dict[TopicPartition, int] = {}
         for lot in self._queue.lots():
             writes = Writes(0, now_ms())
             for one in lot:
@@ -140,15 +141,15 @@ class _Redrive:
                     f"This redrive was stopped ({name_of(error)}), by another that has taken over or by a failure of "
                     "Kafka. Run it again to send what is left; nothing is sent twice."
                 ) from None
-            ends |= {tp.partition: end for tp, end in committed.items() if tp.topic == self._names.rerouted}
+            ends |= {tp: end for tp, end in committed.items() if tp.topic == self._names.rerouted}
         return ends
 
-    async def follow(self, ends: dict[int, int], seconds: float) -> None:
+    async def follow(self, ends: dict[TopicPartition, int], seconds: float) -> None:
         """Wait for the workers, and see what they make of the events."""
         tally = self.tally
         tally.is_applied = not await self._topics.wait_for_workers(ends, seconds)
         tally.has_workers = self._topics.has_workers()
-        for number in ends:
+        for _, number in ends:
             async for _, rejection in self._rejections(number, self._rejected_ends[number]):
                 if self._queue.holds(msgspec.structs.asdict(rejection)):
                     tally.rejected_again[rejection.reason] += 1

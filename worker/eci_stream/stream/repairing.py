@@ -7,7 +7,10 @@ from fnmatch import fnmatchcase
 from typing import Any
 from uuid import uuid4
 
+from aiokafka import TopicPartition
+
 from eci_stream.engine.repairs import Note, repair_event
+from eci_stream.errors import EciError
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.kafka.transactions import Transactions
 from eci_stream.stream.app_topics import AppTopics
@@ -45,7 +48,20 @@ async def find_series(topics: AppTopics, pattern: Pattern, *, to_repair: bool) -
     return found
 
 
-async def send_repairs(topics: AppTopics, kinds: Sequence[int], names: Sequence[str], now: int) -> dict[int, int]:
+async def await_rerouting(topics: AppTopics, name: str, seconds: float) -> None:
+    """An order waits only for its own partition's input, so what the others hold of the series must get there first."""
+    inputs = (topics.settings.topics.labels, topics.settings.topics.forecasts)
+    ends = {(topic, number): end for topic in inputs for number, end in enumerate(topics.ends(topic))}
+    if await topics.wait_for_workers(ends, seconds):
+        raise EciError(
+            f"Nothing was changed. The events of series {name!r} come on several partitions, and some that were sent "
+            "before now may be unread, so they would be applied after this. Let the workers catch up, or raise --wait."
+        )
+
+
+async def send_repairs(
+    topics: AppTopics, kinds: Sequence[int], names: Sequence[str], now: int
+) -> dict[TopicPartition, int]:
     """All of them or none. Returns where they end in each partition of the rerouted topic."""
     settings, note = topics.settings, Note(_user())
     homes = {name: home_partition(name, topics.partitions) for name in names}
@@ -58,7 +74,7 @@ async def send_repairs(topics: AppTopics, kinds: Sequence[int], names: Sequence[
             for name, home in homes.items():
                 order = encode_order(repair_event(kind, name, now, note), fences[home])
                 writes.outbox(settings.topics.rerouted, home).add(name.encode(), order)
-        return {tp.partition: end for tp, end in (await transactions.commit(writes.records, {})).items()}
+        return await transactions.commit(writes.records, {})
     finally:
         await transactions.close()
 

@@ -11,9 +11,11 @@ from eci_stream.engine.checkpoint import Checkpoint, series_in
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.core import Engine
 from eci_stream.engine.events import REPAIRS
+from eci_stream.engine.health.board import standings_in
+from eci_stream.engine.health.verdict import Standing
 from eci_stream.engine.policy import Limits, Policy
 from eci_stream.engine.repairs import ACTIONS, note_of
-from eci_stream.engine.series_summary import summarise
+from eci_stream.engine.series_summary import summarise, summarise_unaccepted
 from eci_stream.engine.times import format_time
 from eci_stream.errors import EciError
 from eci_stream.stream.app_topics import AppTopics
@@ -32,16 +34,19 @@ class SavedPartition:
 async def read_partition(topics: AppTopics, number: int, chosen: Callable[[str], bool]) -> SavedPartition:
     log = await _read_log(topics, number, chosen)
     saved = SavedPartition(progress=log.get(PROGRESS_KEY))
-    if saved.progress is None or not (progress := Progress.decode(saved.progress)).has_checkpoint:
+    if saved.progress is None:
         return saved
-    checkpoint = Checkpoint(Engine(Policy()))
-    for _ in checkpoint.restore(log, chosen):
+    progress, checkpoint = Progress.decode(saved.progress), Checkpoint(Engine(Policy()))
+    for _ in checkpoint.restore(log, chosen) if progress.has_checkpoint else ():
         pass
-    assert checkpoint.logged_policy is not None
+    known, policy = checkpoint.engine.series, checkpoint.logged_policy or checkpoint.engine.policy
+    standings = {name: standing for name, standing, _ in standings_in(log) if chosen(name)}
     repairs = await _waiting_repairs(topics, number, progress.positions["rerouted"][0])
-    for name, series in checkpoint.engine.series.items():
-        more = {"partition": number, "waiting_repairs": repairs.get(name, [])}
-        saved.summaries[name] = summarise(series, checkpoint.logged_policy) | more
+    for name in known.keys() | standings.keys():
+        standing = standings.get(name) or Standing()
+        summary = summarise(known[name], policy) if name in known else summarise_unaccepted(name, standing.heard)
+        more = {"partition": number, "state": standing.state, "waiting_repairs": repairs.get(name, [])}
+        saved.summaries[name] = summary | more
     return saved
 
 

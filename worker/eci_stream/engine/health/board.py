@@ -6,7 +6,7 @@ A change and its changelog record go into one transaction, so it is published on
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Final
 
 import msgspec
@@ -40,6 +40,16 @@ class _Entry(msgspec.Struct, gc=False):
     judged_at: int = 0
 
 
+def standings_in(changelog: dict[bytes, bytes]) -> Iterator[tuple[str, Standing, bytes]]:
+    """Each series' name and standing, and the latter as it is stored."""
+    try:
+        for key, value in changelog.items():
+            if key.startswith(_PREFIX):
+                yield key.removeprefix(_PREFIX).decode(), _decode(value), value
+    except ValueError as error:
+        raise damaged("health record", error) from error
+
+
 class HealthBoard:
     """A series is judged in a batch that changes its evidence. A round, about each second, finds the slower faults."""
 
@@ -58,12 +68,8 @@ class HealthBoard:
         self._current_since = NEVER
         self._current_at = self._input_at = -NEVER
         self._clock = NEVER
-        try:
-            for key, value in changelog.items():
-                if key.startswith(_PREFIX):
-                    self._add(key.removeprefix(_PREFIX).decode(), _decode(value)).stored = value
-        except ValueError as error:
-            raise damaged("health record", error) from error
+        for name, standing, stored in standings_in(changelog):
+            self._add(name, standing).stored = stored
         for name in engine.series.keys() - self._entries.keys():
             self._add(name, Standing())
 
