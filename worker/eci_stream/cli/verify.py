@@ -88,11 +88,14 @@ def describe_verdict(verdict: "Verdict") -> Iterator[str]:
         yield "FAILED. Each partition is checked up to its first difference."
         yield from (problem.message for problem in verdict.problems)
         return
+    from eci_stream.audit.erasures import describe_erasures
+
     yield f"Verified: all {verdict.rows:,} rows and their totals follow from {verdict.events:,} stored events."
     if verdict.pending_rows:
         yield f"Not checked: the newest {verdict.pending_rows:,} rows, whose events are not stored yet."
     if verdict.removed_outcomes:
         yield f"Retention has removed the first {verdict.removed_outcomes:,} outcomes."
+    yield from describe_erasures(verdict.erasures)
     if verdict.gaps:
         yield "Kafka lost some records before they were stored. See eci.gaps."
     if verdict.forecasts_behind_labels:
