@@ -69,7 +69,7 @@ def test_show_reset_and_delete(settings):
 
         assert "Reset 1 series." in answered(settings, b"y\n", "series", "reset", "vic", "--wait", 120).stdout
         seen = {name: [one["labels_seen"] for one in found["horizons"]] for name, found in shown(settings, "*").items()}
-        assert seen == dict.fromkeys(names, [60]) | {"vic": [0], "typo": []}
+        assert seen == {name: [60] for name in names} | {"vic": [0], "typo": []}
 
         for name in ("nsw/a", "typo"):
             assert "Deleted 1 series." in run(settings, "series", "delete", name, "--yes", "--wait", 120)
