@@ -47,6 +47,8 @@ def test_links_lead_somewhere_and_commands_have_their_flags(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
     for name, *arguments in commands(page):
         command = main.get_command(click.Context(main), name)
+        if isinstance(command, click.Group):
+            command = command.commands[arguments[0]]
         known = {flag for parameter in command.params for flag in parameter.opts}
         assert {word.partition("=")[0] for word in arguments if word.startswith("--")} <= known
 

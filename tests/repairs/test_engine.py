@@ -53,6 +53,13 @@ def test_a_repair_of_an_unknown_series_makes_none_even_in_a_full_partition(kind)
     assert (one.apply([order(kind)]).refusals, list(one.series)) == ([], ["b"])
 
 
+def test_a_day_that_is_redriven_after_the_feed_went_on_is_all_joined():
+    one = engine()
+    one.apply([*pairs(range(200)), *pairs(range(224, 300)), forecast(300)])
+    output = one.apply([*pairs(range(200, 224)), label(300)])
+    assert (kinds(output), output.refusals) == (["settled"] * 25, [])
+
+
 any_repair = st.builds(order, st.sampled_from([RESET, DELETE, ERASE]), st.sampled_from(["a", "b/é", "c"]))
 
 

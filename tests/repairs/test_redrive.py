@@ -5,8 +5,12 @@ from datetime import UTC, datetime
 
 import pytest
 
+from eci_stream.errors import EciError
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.kafka.topics import ensure_topics
+from eci_stream.stream import redriving
+from eci_stream.stream.app_topics import with_topics
+from tests.audit.filling import rejection
 from tests.repairs.operating import dying, intervals_by_engine, run
 from tests.stream.running import HOUR, forecast, label, query, wait_for
 from tests.support.commands import Worker
@@ -72,3 +76,26 @@ def test_what_a_limit_refused_goes_through_once_it_is_raised(settings):
         again = redrive(settings)
         assert (again["sent"], [one["reason"] for one in again["cannot_be_sent"]]) == ({}, ["missing_field"])
     assert [one["time"][11:13] for one in read_topic(settings, topics.intervals)] == ["00", "01", "02", "03", "04"]
+
+
+def test_of_two_at_once_the_later_stops_the_earlier(settings, monkeypatch):
+    topics = settings.topics
+    ensure_topics(settings)
+    mendable = rejection(topic=topics.labels, reason=NO_ZONE, original=json.dumps(local(label(0))))
+    hopeless = [mendable | {"truncated": True}, mendable | {"topic": topics.rerouted}, b"not a rejection"]
+    send(settings, topics.rejected, [mendable, *hopeless])
+    send_planned, later = redriving._Redrive.send, []
+
+    async def overtake(app):
+        async def send_after_another(self, transactions):
+            monkeypatch.undo()
+            later.append(await redriving.redrive(app, redriving.Choice(), dry_run=False, wait_seconds=0))
+            return await send_planned(self, transactions)
+
+        monkeypatch.setattr(redriving._Redrive, "send", send_after_another)
+        await redriving.redrive(app, redriving.Choice(), dry_run=False, wait_seconds=0)
+
+    with pytest.raises(EciError, match="by another that has taken over"):
+        with_topics(settings, overtake)
+    assert (later[0].to_send, later[0].hopeless.total()) == ({NO_ZONE: 1}, 2)
+    assert len(read_topic(settings, topics.rerouted)) == 1

@@ -1,22 +1,17 @@
 """`eci audit`."""
 
-import re
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from eci_stream.cli.moments import period
 from eci_stream.cli.options import config_option, database_option, json_option, kafka_options, settings_from
 from eci_stream.cli.verify import tolerance_option
 from eci_stream.errors import InputError
-from eci_stream.instants import parse_iso
 
 if TYPE_CHECKING:
     from eci_stream.settings import Settings
-
-_AGO = re.compile(r"(\d+(?:\.\d+)?)([mhdw])", re.ASCII)
-_UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 
 
 @click.command("audit")
@@ -76,9 +71,7 @@ def command(
     from eci_stream.audit.selection import Selection
     from eci_stream.cli.audit_report import run_report
 
-    start, end = _moment("--since", since, settings), _moment("--until", until, settings)
-    if start and end and start >= end:
-        raise InputError("--since must be earlier than --until.")
+    start, end = period(since, until, settings)
     selection = Selection(settings.app, globs, horizon, level, start, end)
     if html:
         from eci_stream.cli.audit_page import write_page
@@ -92,21 +85,6 @@ def command(
         form="json" if as_json else "csv" if as_csv else "table",
         check=check,
     )
-
-
-def _moment(flag: str, text: str | None, settings: "Settings") -> datetime | None:
-    if text is None:
-        return None
-    try:
-        if ago := _AGO.fullmatch(text):
-            return datetime.now(UTC) - timedelta(**{_UNITS[ago[2]]: float(ago[1])})
-        moment = parse_iso(text)
-        # A limit may fall in an hour that a clock change skips or repeats, as midnight does in some zones.
-        return moment.replace(tzinfo=moment.tzinfo or settings.zone() or UTC).astimezone(UTC)
-    except (ValueError, OverflowError):
-        raise InputError(
-            f"{flag} {text!r} is not a time. Write it like 2026-03-01, 2026-03-01T12:30Z or 30d."
-        ) from None
 
 
 def _accept_gaps(settings: "Settings") -> None:
