@@ -15,7 +15,9 @@ from eci_stream import Publisher, subscribe_intervals, subscribe_outcomes
 from eci_stream.errors import EciError
 from eci_stream.local.environment import environment_for
 from eci_stream.local.ports import free_port
+from eci_stream.stream.survey import take_survey
 from tests.interop.secured import CERTIFICATE_USER, KAFKA_PASSWORD, SecuredServers
+from tests.stream.receiving import receiving
 from tests.support.commands import Worker, eci
 from tests.support.services import new_database
 from tests.support.tls import make_certificate
@@ -78,7 +80,10 @@ def test_every_client_works_with_just_its_documented_acls(secured, tls_url, act_
             return database.execute("SELECT actual FROM eci.outcomes ORDER BY time").fetchall()
 
     with (
-        Worker(settings("stream"), "--only", "stream") as stream,
+        receiving() as receiver,
+        Worker(
+            settings("stream"), "--only", "stream", env={"ECI_WEBHOOK_URL": receiver.url, "no_proxy": "*"}
+        ) as stream,
         Worker(settings("audit"), "--only", "audit") as audit,
     ):
         stream.wait_until(lambda: "Ready" in stream.log, 120)
@@ -97,6 +102,9 @@ def test_every_client_works_with_just_its_documented_acls(secured, tls_url, act_
         assert json.loads(tailed.stdout)["forecast"] == 10
 
         audit.wait_until(lambda: "is storing" in audit.log and stored() == [(11,), (13,), (15,)], 120)
+        stream.wait_until(lambda: receiver.taken, 120)
+        survey = take_survey(settings("status"))
+        assert survey.complete and survey.stream.members and survey.series[0].series == "load", survey.problems
     assert stream.exit_code == audit.exit_code == 0
     assert "Authoriz" not in stream.log + audit.log
     assert_no_secret(secured, stream.log, audit.log, fed.stdout, fed.stderr, tailed.stderr)

@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 
+from eci_stream.audit.seal import read_seal
 from tests.released.comparing import differences
 from tests.released.continuation import continued_installation, run_program
 from tests.released.history import AUTO_SERIES, PAPER_SERIES
@@ -124,6 +125,16 @@ def test_verify_passes_across_the_join(request, which):
     verdict = json.loads(eci("verify", "--json", env=continued.installation.env).stdout)
     assert verdict["ok"] and verdict["removed_outcomes"]
     assert verdict["rows"] >= len(continued.after["rows"])
+
+
+def test_the_journal_is_chained_from_the_upgrade_on(continued, tmp_path):
+    report, env = tmp_path / "report.html", continued.installation.env
+    eci("audit", "--html", report, env=env)
+    histories = read_seal(report).histories
+    assert any(one.removed_entries < one.chained_after < one.entries for one in histories)
+    found = json.loads(eci("verify", "--against", report, "--json", env=env).stdout)["against"]
+    assert found["entries"] == sum(one.entries - one.chained_after for one in histories)
+    assert found["series"] == len({*AUTO_SERIES, *PAPER_SERIES})
 
 
 def test_a_program_that_uses_the_topics_the_views_and_the_dashboard_sees_the_same(continued):

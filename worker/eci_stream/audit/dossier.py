@@ -29,7 +29,8 @@ _SPAN: Final = text("""
 """)
 _BAND: Final = f"""
     SELECT DISTINCT ON (time) time, lower, upper, actual, missed, status FROM {{outcomes}}
-    WHERE series = :name AND level = :level AND {SELECTED} ORDER BY time DESC, issued_at DESC LIMIT {_MOST_DRAWN}
+    WHERE series = :name AND level = :level AND {SELECTED}
+    ORDER BY time DESC, issued_at DESC, superseded LIMIT {_MOST_DRAWN}
 """
 _GAPS: Final = text("SELECT * FROM eci.gaps WHERE app = :app ORDER BY accepted_at, topic, partition")
 _REJECTIONS: Final = text("""
@@ -54,6 +55,8 @@ class CloseUp:
 @dataclass(frozen=True)
 class Dossier:
     selection: Selection
+    span: tuple[datetime, datetime]
+    """The part of the period in which the series have times."""
     report: list[Assessment]
     pooled: dict[float, Breakdown]
     """By level. Like a close-up's breakdown, it goes by the labels' latest values."""
@@ -69,10 +72,10 @@ class Dossier:
 def gather(connection: Connection, selection: Selection, tolerance: float = 0.0) -> Dossier:
     histories = require_histories(connection, selection.app)
     names = select_series(connection, selection)
-    first, last = connection.execute(_SPAN, {"app": selection.app, "names": names}).one()
     report: list[Assessment] = []
     if names:
-        calendar = _calendar(selection, first, last)
+        span = _span(connection, selection, names)
+        calendar = Calendar.spanning(*span)
         pooled: dict[float, Breakdown] = defaultdict(lambda: Breakdown(calendar))
         report = build_report(
             connection,
@@ -93,9 +96,10 @@ def gather(connection: Connection, selection: Selection, tolerance: float = 0.0)
     repairs = [repair for repair in repairs if selection.has_series(repair.series)]
     return Dossier(
         selection,
+        span,
         report,
         dict(sorted(pooled.items())),
-        [_close_up(connection, selection, each, calendar) for each in report[:_MOST_CLOSE_UPS] if each.line.revised_n],
+        [_close_up(connection, selection, each) for each in report[:_MOST_CLOSE_UPS] if each.line.revised_n],
         read_in_force(connection, histories, selection, reported),
         connection.execute(_GAPS, values).all(),
         connection.execute(_REJECTIONS, values).all(),
@@ -105,14 +109,16 @@ def gather(connection: Connection, selection: Selection, tolerance: float = 0.0)
     )
 
 
-def _calendar(selection: Selection, first: datetime, last: datetime) -> Calendar:
+def _span(connection: Connection, selection: Selection, names: list[str]) -> tuple[datetime, datetime]:
+    first, last = connection.execute(_SPAN, {"app": selection.app, "names": names}).one()
     end = last if selection.until is None else min(last, selection.until - timedelta(microseconds=1))
-    return Calendar.spanning(min(max(first, selection.since or first), last), end)
+    return min(max(first, selection.since or first), last), end
 
 
-def _close_up(connection: Connection, selection: Selection, of: Assessment, calendar: Calendar) -> CloseUp:
+def _close_up(connection: Connection, selection: Selection, of: Assessment) -> CloseUp:
     name, horizon = of.line.series, of.line.horizon
-    alone, breakdown = replace(selection, horizon=horizon or "", level=of.line.level), Breakdown(calendar)
+    alone = replace(selection, horizon=horizon or "", level=of.line.level)
+    breakdown = Breakdown(Calendar.spanning(*_span(connection, selection, [name])))
     revised = count_revisions(connection, selection.app, name)
     (full,) = assess(connection, alone, [name], revised, every_lead=True, observe=lambda _, rows: breakdown.add(rows))
     query = text(_BAND.format(outcomes=revised_outcomes(connection) if revised else "eci.outcomes"))

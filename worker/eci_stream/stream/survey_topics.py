@@ -76,7 +76,8 @@ def _naming_twins(series: Collection[SeriesHealth]) -> dict[str, SeriesHealth]:
         alike[likeness(one.series)].append(one.series)
     named = {}
     for one in series:
-        if one.state in _MAY_HAVE_A_TWIN and len(names := alike[likeness(one.series)]) > 1:
+        is_said = "differs only in case" in one.detail  # by a worker that holds both
+        if one.state in _MAY_HAVE_A_TWIN and not is_said and len(names := alike[likeness(one.series)]) > 1:
             twin = min(name for name in names if name != one.series)
             hint = f'The series "{twin}" differs only in case or spacing: send both under one name.'
             named[one.series] = replace(one, detail=f"{one.detail} {hint}")

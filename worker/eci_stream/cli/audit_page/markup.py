@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from typing import TypeAlias
+from typing import Final, TypeAlias
 from xml.etree.ElementTree import Element
 
 from eci_stream.cli.printable import printable
 from eci_stream.cli.table import Column, Fields
 
 Content: TypeAlias = "Element | str | Iterable[Content] | None"
+
+_ROOMY_COLUMNS: Final = 11
 
 
 def tag(name: str, /, *contents: Content, **attributes: str | float) -> Element:
@@ -42,7 +44,9 @@ def table(rows: Sequence[Fields], columns: Sequence[Column]) -> Element:
 
     titles = (tag("th" + ".text" * c.left, c.title.replace("-\n", "").replace("\n", " ")) for c in columns)
     body = (tag("tr", (cell(column, row) for column in columns)) for row in rows)
-    return tag("table", tag("thead", tag("tr", titles)), tag("tbody", body))
+    return tag(
+        "table" + ".dense" * (len(columns) > _ROOMY_COLUMNS), tag("thead", tag("tr", titles)), tag("tbody", body)
+    )
 
 
 def text_column(field: str, title: str | None = None) -> Column:

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import tostring
 
 from eci_stream.audit.dossier import Dossier
 from eci_stream.audit.selection import Selection
+from eci_stream.audit.verification import Verdict
 from eci_stream.cli.audit_page import coverage, provenance
 from eci_stream.cli.audit_page.markup import Content, facts, note, percent, tag, when
 from eci_stream.cli.audit_report import findings_on, summarise
@@ -54,10 +55,12 @@ def render(dossier: Dossier) -> str:
 
 def _summary(dossier: Dossier) -> Iterator[Content]:
     selection, lines = dossier.selection, [each.line for each in dossier.report]
+    series = len({line.series for line in lines})
     scope = [
         ("app", selection.app),
         ("period, by the time forecast (UTC)", _period(selection)),
-        ("series", f"{len({line.series for line in lines}):,}: {', '.join(selection.series) or 'all'}"),
+        ("stored times in it", " to ".join(map(when, dossier.span))),
+        ("series", f"{series:,}, matching {', '.join(selection.series)}" if selection.series else f"all {series:,}"),
         *([] if selection.horizon is None else [("only the horizon", selection.horizon or "none")]),
         *([] if selection.level is None else [("only the level", percent(selection.level))]),
         ("made (UTC)", f"{when(dossier.seal.made_at)}, by eci-stream {version('eci-stream')}"),
@@ -74,11 +77,18 @@ def _summary(dossier: Dossier) -> Iterator[Content]:
     tiles.append(_tile(f"{len(dossier.gaps):,}", "gap" + "s" * (len(dossier.gaps) != 1), "red" * bool(dossier.gaps)))
     if erased := len(dossier.seal.erasures):
         tiles.append(_tile(f"{erased:,}", "series erased", "yellow"))
-    failed = bool(dossier.verdict.problems)
-    tiles.append(_tile("FAILED" if failed else "Passed", "verification", "red" if failed else "green"))
+    tiles.append(_verification_tile(dossier.verdict))
     yield tag("div.tiles", tiles)
     yield tag("ul", (tag("li", sentence) for sentence in summarise(findings_on(dossier.report, selection))))
     yield note("Fingerprint ", tag("code", dossier.seal.fingerprint))
+
+
+def _verification_tile(verdict: Verdict) -> Content:
+    if verdict.problems:
+        return _tile("FAILED", "verification", "red")
+    if pending := verdict.pending_rows:
+        return _tile("Partial", f"verification: {pending:,} of {verdict.rows + pending:,} rows not checked", "yellow")
+    return _tile("Passed", "verification", "green")
 
 
 def _tile(figure: str, label: str, colour: str = "") -> Content:

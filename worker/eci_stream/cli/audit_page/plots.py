@@ -24,6 +24,7 @@ def coverage_plot(title: str, shares: Sequence[Share], level: float) -> Element:
     values = [share.coverage for share in shares if share.coverage is not None]
     y, left, grid = _frame(min([*values, max(2 * level - 1, 0)]), 1, _NARROW, percent)
     step = (_NARROW - left - _RIGHT) / len(shares)
+    radius = min(max(step / 2.2, 1.4), 2.4)
     marks: list[Content] = [tag("path.level", d=f"M{left:.1f} {y(level):.1f}H{_NARROW - _RIGHT}")]
     points = [(left + (place + 0.5) * step, share) for place, share in enumerate(shares)]
     for has_value, run in groupby(points, lambda point: point[1].coverage is not None):
@@ -32,7 +33,7 @@ def coverage_plot(title: str, shares: Sequence[Share], level: float) -> Element:
             marks.append(tag("path.trend", d=_path([(x, at) for x, at, _ in dots])))
             for x, at, share in dots:
                 tip = tag("title", f"{share.label}: {share.coverage:.1%} of {share.n:,}")
-                marks.append(tag("circle.share" + ".few" * (share.n < FEW), tip, cx=x, cy=at, r=min(step / 2.2, 2.4)))
+                marks.append(tag("circle.share" + ".few" * (share.n < FEW), tip, cx=x, cy=at, r=radius))
     return _figure(title, _NARROW, grid, marks, _labels([(x, share.label) for x, share in points], _NARROW))
 
 
@@ -60,7 +61,7 @@ def band_plot(rows: Sequence[Any]) -> Element:
                 tag("circle.miss" if is_miss else "circle.actual", cx=x, cy=y(row.actual), r=2.2 if is_miss else 1)
             )
     band = [tag(f"path.{status}", d=path, stroke_width=width + 0.1) for status, path in bars.items()]
-    title = f"The last {len(rows):,} times, each by its last issue. Large dots are misses; grey is warming."
+    title = "Intervals and actuals at the latest times, each by its last issue. Large dots are misses; grey is warming."
     return _figure(
         title, _WIDE, grid, band, dots, _labels([(x, when(row.time)) for x, row in zip(xs, rows, strict=True)], _WIDE)
     )

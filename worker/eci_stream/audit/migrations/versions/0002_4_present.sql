@@ -68,7 +68,7 @@ CREATE INDEX health_by_likeness ON eci_private.health (likeness);
 -- Twins usually live on different partitions, so no worker can see both.
 CREATE VIEW eci.health AS
 SELECT series, state, since,
-    detail || coalesce(CASE WHEN state IN ('unjoined', 'warming', 'silent') THEN (
+    detail || coalesce(CASE WHEN state IN ('unjoined', 'warming', 'silent') AND detail !~ 'differs only in case' THEN (
         SELECT ' The series "' || min(twin.series) || '" differs only in case or spacing: send both under one name.'
         FROM eci_private.health twin WHERE twin.likeness = h.likeness AND twin.digest <> h.digest
     ) END, '') AS detail,
