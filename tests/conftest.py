@@ -8,7 +8,7 @@ import pytest
 
 pytest.register_assert_rewrite("tests.support")
 
-from tests.support.services import Services, delete_app, new_database  # noqa: E402
+from tests.support.services import Services, delete_app, new_database, wait_for_the_group_coordinator  # noqa: E402
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 EXTERNAL_FIXTURES = {"stack", "breakable_servers", "browser", "shared_data"}
@@ -50,6 +50,7 @@ def stack(tmp_path_factory):
     from eci_stream.local.stack import running_stack
 
     with running_stack(tmp_path_factory.mktemp("stack")) as local:
+        wait_for_the_group_coordinator(local.brokers)
         yield Services(local.brokers, local.database_url)
 
 

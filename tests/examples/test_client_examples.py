@@ -1,6 +1,8 @@
 import re
+import select
 import subprocess
 import sys
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from eci_stream import Publisher
@@ -29,14 +31,16 @@ def test_the_examples_run_against_a_worker(settings, tmp_path):
         with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as alerts:
             try:
                 assert "Watching" in alerts.stderr.readline()
+                time = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) + timedelta(hours=2)
                 with Publisher(brokers=settings.brokers, app=settings.app) as publisher:
-                    for time, actual in (("2100-01-01T00:00:00Z", 80), ("2100-01-01T01:00:00Z", 9000)):
-                        publisher.forecast("example/price", time, 80)
-                        publisher.label("example/price", time, actual)
+                    for at, actual in ((time, 80), (time + timedelta(hours=1), 9000)):
+                        publisher.forecast("example/price", at, 80, issued_at=at - timedelta(hours=1))
+                        publisher.label("example/price", at, actual, observed_at=at)
+                assert select.select([alerts.stdout], [], [], 120)[0], "No alert came."
                 alert = alerts.stdout.readline()
             finally:
                 alerts.kill()
-        assert alert.startswith("ALERT example/price at 2100-01-01T01:00:00Z: 9000.0 is above its 90% band")
+        assert alert.startswith(f"ALERT example/price at {at:%Y-%m-%dT%H:%M:%SZ}: 9000.0 is above its 90% band")
 
 
 def test_the_manual_s_python_runs_against_a_worker(settings, tmp_path):

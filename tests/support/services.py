@@ -26,6 +26,15 @@ def new_database(server_url):
             server.execute(f"DROP DATABASE IF EXISTS {name} WITH (FORCE)")
 
 
+def wait_for_the_group_coordinator(brokers):
+    """A new broker sets it up on first use, and kafka-python's admin client does not wait for that."""
+    from kafka import KafkaConsumer, TopicPartition
+
+    consumer = KafkaConsumer(bootstrap_servers=brokers, group_id="first", enable_auto_commit=False)
+    with contextlib.closing(consumer):
+        consumer.committed(TopicPartition("none", 0), timeout_ms=120_000)
+
+
 def delete_app(brokers, app):
     """Deletes the topics whose names start with `app`. Kafka drops their committed offsets with them."""
     from kafka import KafkaAdminClient
