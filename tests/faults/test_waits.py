@@ -47,3 +47,9 @@ def test_a_missing_output_topic_makes_an_idle_worker_not_ready(deployment):
     deployment.wait_until(lambda: f"topic {topic} does not exist" in worker.get("/readyz")[1])
     ensure_topics(deployment.settings)
     deployment.wait_until(lambda: worker.get("/readyz")[0] == 200)
+
+
+def test_a_first_start_says_that_it_compiles(deployment, tmp_path):
+    worker = deployment.add_worker("--only", "stream", NUMBA_CACHE_DIR=str(tmp_path / "nothing-compiled"))
+    deployment.wait_until(lambda: "Waiting for its methods to be compiled" in worker.log)
+    assert "compiled" in worker.get("/readyz")[1] and worker.get("/healthz")[0] == 200

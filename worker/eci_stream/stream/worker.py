@@ -4,6 +4,7 @@ import asyncio
 import logging
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Final, Literal
 
@@ -63,10 +64,23 @@ def _write_audit(
         stop.set()
 
 
+def _load_methods(settings: Settings, monitor: Monitor) -> None:
+    """On a small share of a core, compiling outlasts a liveness probe's patience. A restart would only begin again."""
+    from eci_stream.engine.core import Engine
+
+    monitor.wait_for("its methods to be compiled, which only a first start needs")
+    with ThreadPoolExecutor(1) as pool:
+        loading = pool.submit(Engine(settings.policy()).warm_up)
+        while wait([loading], timeout=1).not_done:
+            monitor.tick()
+            monitor.log_a_long_wait()
+    loading.result()
+    monitor.wait_for("its start")
+
+
 def _stream(
     settings: Settings, resume_from: Literal["state", "offsets"] | None, monitor: Monitor, stop: threading.Event
 ) -> None:
-    from eci_stream.engine.core import Engine
     from eci_stream.kafka.failures import KafkaSilent, KafkaUnavailable
     from eci_stream.kafka.topics import ensure_topics
     from eci_stream.stream.app import build_app, run_app
@@ -75,7 +89,7 @@ def _stream(
         # A new app for each attempt, because one whose start has failed cannot be started again.
         await run_app(build_app(settings, monitor), partitions, resume_from, monitor, stop)
 
-    Engine(settings.policy()).warm_up()
+    _load_methods(settings, monitor)
     while not stop.is_set():
         monitor.tick()
         try:
