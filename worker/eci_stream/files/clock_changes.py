@@ -28,14 +28,15 @@ def place_times(table: Table, local: LocalTimes, repeated_hour: str | None) -> d
     offsets = _offsets(local)
     instants: dict[int, int] = {}
     absent, repeated = [], []
+    marked = _telling_marks(local)
     for row, wall in local.walls.items():
         before, after = offsets[wall]
         if before == after:
             instants[row] = wall - before
         elif before < after:
             absent.append(row)
-        elif row in local.folds:
-            instants[row] = wall - offsets[wall][local.folds[row]]
+        elif row in marked:
+            instants[row] = wall - offsets[wall][marked[row]]
         else:
             repeated.append(row)
     if absent:
@@ -50,6 +51,15 @@ def place_times(table: Table, local: LocalTimes, repeated_hour: str | None) -> d
         for row, fold in _folds(table, local, repeated, in_order=repeated_hour == "in-order").items():
             instants[row] = local.walls[row] - offsets[local.walls[row]][fold]
     return instants
+
+
+def _telling_marks(local: LocalTimes) -> dict[int, int]:
+    """3A is the first pass beside 3B. Beside a plain 3 it may be either, so the order of the rows must say."""
+    firsts, seconds = ({local.walls.get(row) for row, fold in local.folds.items() if fold == n} for n in (0, 1))
+    if not (lone := firsts - seconds):
+        return local.folds
+    twinned = {wall for row, wall in local.walls.items() if wall in lone and row not in local.folds}
+    return {row: fold for row, fold in local.folds.items() if local.walls.get(row) not in twinned}
 
 
 def place_beside(local: LocalTimes, times: list[int | None], *, cautious_fold: int) -> dict[int, int]:
@@ -89,7 +99,7 @@ def _offsets(local: LocalTimes) -> dict[int, tuple[int, int]]:
     return offsets
 
 
-def _grouped(table: Table, rows: Iterable[int], *roles: str) -> dict[Hashable, list[int]]:
+def grouped(table: Table, rows: Iterable[int], *roles: str) -> dict[Hashable, list[int]]:
     columns = [cells for cells in map(table.cells, roles) if cells]
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for row in rows:
@@ -102,15 +112,15 @@ def _folds(table: Table, local: LocalTimes, repeated: list[int], *, in_order: bo
     walls = local.walls
     marked = {walls[row] for row, fold in local.folds.items() if fold == 1}
     folds = {row: 0 for row in repeated if walls[row] in marked}
-    all_rows = _grouped(table, walls, "series", "horizon")
+    all_rows = grouped(table, walls, "series", "horizon")
     lone: list[int] = []
-    for key, rows in _grouped(table, (row for row in repeated if row not in folds), "series", "horizon").items():
+    for key, rows in grouped(table, (row for row in repeated if row not in folds), "series", "horizon").items():
         reissued = max(Counter(walls[row] for row in rows).values()) > 2
         direction = 1 if in_order else _direction([walls[row] for row in all_rows[key]])
         if reissued and not direction:
-            runs = _grouped(table, all_rows[key], "issued_at").values()
+            runs = grouped(table, all_rows[key], "issued_at").values()
             direction = _direction(*([walls[row] for row in run] for run in runs))
-        for run in _grouped(table, rows, "issued_at").values() if reissued else [rows]:
+        for run in grouped(table, rows, "issued_at").values() if reissued else [rows]:
             counts, seen = Counter(walls[row] for row in run), Counter[int]()
             latest: dict[int, int] = {}
             turned_back: set[int] = set()

@@ -36,6 +36,11 @@ class Table:
     def cells(self, role: str) -> list[Cell] | None:
         return self.columns[self.header.places[role][0]] if role in self.header.places else None
 
+    def has_value(self, row: int) -> bool:
+        """Whether a row has a forecast or an actual, as far as can be told before they are parsed."""
+        columns = filter(None, map(self.cells, ("forecast", "actual")))
+        return any(character.isdigit() for cells in columns for character in text_of(cells[row]))
+
     def title(self, role: str) -> str:
         return " ".join(self.header.names[place] for place in self.header.places[role])
 

@@ -1,7 +1,6 @@
 """Reads the columns that hold times."""
 
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 
@@ -11,9 +10,11 @@ from eci_stream.files.dates import date_order, midnight
 from eci_stream.files.headers import ROLES
 from eci_stream.files.numbers import MISSING
 from eci_stream.files.options import FileOptions
-from eci_stream.files.periods import PERIOD, ends_period, is_count, numbering_of, place_periods, subdivide
+from eci_stream.files.period_days import Periods, place_periods
+from eci_stream.files.periods import PERIOD, ends_period, is_count, subdivide
 from eci_stream.files.stamps import DAY, Stamp, parse_stamp, trim_tight_ranges
 from eci_stream.files.table import Table, quoted, text_of
+from eci_stream.files.time_parts import dates_filled_down, mostly, without_zero_decimals
 from eci_stream.instants import EPOCH, MILLISECOND, SECONDS_FROM, SECONDS_UNTIL, is_real_date
 from eci_stream.zones import ZONE_OF_ABBREVIATION, zone_named
 
@@ -41,29 +42,35 @@ class TimeColumn:
             row
             for row, text in enumerate(self.texts)
             if (text not in self._exact and text not in self._stamps)
-            or (self._periods and not PERIOD.fullmatch(self._periods[row]))
+            or (self._periods and not PERIOD.fullmatch(self._periods[row]) and not self._lost_number(row))
         ]
+
+    def _lost_number(self, row: int) -> bool:
+        """Such a row may be a repeated hour. It is refused later, once its day is known, if it is not."""
+        is_empty = self._periods is not None and self._periods[row].lower() in MISSING
+        return is_empty and self._role == "time" and self._table.has_value(row)
 
     def _joined(self) -> list[str]:
         """One text per row, from a date column and whatever columns go with it."""
         table = self._table
         parts = [
-            (table.header.names[at], list(map(text_of, table.columns[at]))) for at in table.header.places[self._role]
+            (table.header.names[at], without_zero_decimals(list(map(text_of, table.columns[at]))))
+            for at in table.header.places[self._role]
         ]
-        if len(parts) >= 3 and all(_mostly(is_count, texts) for _, texts in parts[:3]):
+        if len(parts) >= 3 and all(mostly(is_count, texts) for _, texts in parts[:3]):
             parts[:3] = [("", ["-".join(date) for date in zip(*(texts for _, texts in parts[:3]), strict=True)])]
-        if len(parts) == 1 or _mostly(_EPOCH_COUNT.fullmatch, parts[0][1]):
+        if len(parts) == 1 or mostly(_EPOCH_COUNT.fullmatch, parts[0][1]):
             return parts[0][1]
         parts = [(name, [_DAY_ZERO.sub("", text) for text in texts]) for name, texts in parts]
-        parts.sort(key=lambda part: not _mostly(parse_stamp, part[1]))
-        if _mostly(parse_stamp, parts[1][1]):
+        parts.sort(key=lambda part: not mostly(parse_stamp, part[1]))
+        if mostly(parse_stamp, parts[1][1]):
             # Both have a date: a start and an end, or a day beside the full time.
             return next((texts for _, texts in parts[:2] if any(map(_has_clock, texts[:200]))), parts[0][1])
-        dates = [_ZERO_CLOCK.sub("", text) for text in parts[0][1]]
-        if len(parts) == 2 and _mostly(PERIOD.fullmatch, parts[1][1]):
+        dates = dates_filled_down(table, [_ZERO_CLOCK.sub("", text) for text in parts[0][1]], parts[1][1])
+        if len(parts) == 2 and mostly(PERIOD.fullmatch, parts[1][1]):
             self._period_title, self._periods = parts[1]
             return dates
-        if len(parts) == 3 and all(_mostly(is_count, texts) for _, texts in parts[1:]):
+        if len(parts) == 3 and all(mostly(is_count, texts) for _, texts in parts[1:]):
             self._period_title = f"{parts[1][0]} {parts[2][0]}"
             self._periods, self._period_length = subdivide(parts[1][1], parts[2][1])
             return dates
@@ -205,19 +212,19 @@ class TimeColumn:
     ) -> dict[int, int]:
         zone = self._zone(walls, given)
         ending = ends_period(self._title) or any(stamp.clock.ms == DAY for stamp in self._stamps.values())
-        placed: dict[int, int] = {}
+        periods = Periods(walls, folds, ends_period=ending)
         if self._periods:
-            found = {row: period for row in walls if (period := PERIOD.fullmatch(self._periods[row]))}
-            numbers = {row: int(period[1]) for row, period in found.items()}
-            folds = {row: int(period[2].lower() != "a") for row, period in found.items() if period[2]}
-            numbering = numbering_of(self._table, set(numbers.values()), self._period_title, self._period_length)
-            walls, placed = place_periods(self._table, numbering, walls, numbers, zone)
-            ending = numbering.ending
-        local = LocalTimes(zone, walls, folds, ending)
+            periods = place_periods(self._table, walls, self._periods, self._period_title, self._period_length, zone)
+        local = LocalTimes(zone, periods.walls, periods.folds, periods.ends_period)
         if times is None:
-            return placed | place_times(self._table, local, self._options.repeated_hour)
-        # In doubt, a forecast was made early and a label came late, so that no interval knows too much.
-        return place_beside(local, times, cautious_fold=int(self._role == "observed_at"))
+            placed = place_times(self._table, local, self._options.repeated_hour)
+        else:
+            # In doubt, a forecast was made early and a label came late, so that no interval knows too much.
+            placed = place_beside(local, times, cautious_fold=int(self._role == "observed_at"))
+        placed |= periods.instants
+        for row in periods.shifts.keys() & placed.keys():
+            placed[row] += periods.shifts[row]
+        return placed
 
     def _zone(self, walls: dict[int, int], given: tzinfo | None) -> tzinfo:
         row = next(iter(walls))
@@ -241,8 +248,3 @@ class TimeColumn:
 def _has_clock(text: str) -> bool:
     stamp = parse_stamp(text)
     return stamp is not None and (bool(stamp.clock.ms) or stamp.clock.offset is not None)
-
-
-def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
-    sample = [text for text in texts[:200] if text]
-    return bool(sample) and 2 * sum(bool(test(text)) for text in sample) >= len(sample)
