@@ -144,13 +144,23 @@ def test_the_demo_s_worker_gets_no_other_method_s_tuning(toml, tmp_path, monkeyp
         ('labels_topic = "eci.forecasts"', "both named eci.forecasts"),
         ('security_protocol = "SASL_SSL"', "ECI_SASL_PASSWORD"),
         ('ssl_cafile = "ca.pem"', "Set security_protocol"),
-        ("version = 2", "reads version 1"),
+        ("version = 2", "reads version 1. Upgrade"),
+        ('version = "0.1.0"', "reads version 1. Write version = 1"),
+        ('app = "a"\nlevels\u00a0= [0.9]', "(at line 2, column 7). There is an invisible character there (U+00A0"),
+        ("levels = [0.8,\u00a00.9]", "NO-BREAK SPACE"),
+        ('\u200bapp = "a"', "ZERO WIDTH SPACE"),
+        ("app = \u201ca\u201d", "curly quote"),
     ],
 )
 def test_a_mistake_is_named_with_its_fix(toml, text, said):
     toml(text)
     with pytest.raises(InputError, match=re.escape(said)):
         load_settings()
+
+
+def test_old_line_ends_and_a_version_in_quotes_are_read(toml):
+    toml('version = "1"\r# A comment\rapp = "file"\r')
+    assert load_settings().app == "file"
 
 
 def test_a_wrong_variable_is_named(monkeypatch):

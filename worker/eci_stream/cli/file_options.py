@@ -17,7 +17,12 @@ _OPTIONS = [
     ),
     click.option("--forecast-col", metavar="NAME", help="Column of forecasts."),
     click.option("--actual-col", metavar="NAME", help="Column of actuals."),
-    click.option("--series-col", metavar="NAME", help="Column of series names."),
+    click.option(
+        "--series-col",
+        metavar="NAME",
+        multiple=True,
+        help="Column of series names. Repeat to join several with a slash.",
+    ),
     click.option("--horizon-col", metavar="NAME", help="Column of horizons."),
     click.option("--issued-col", metavar="NAME", help="Column that says when each forecast was made."),
     click.option("--observed-col", metavar="NAME", help="Column that says when each actual became known."),
@@ -34,7 +39,7 @@ _OPTIONS = [
     ),
     click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark in numbers."),
     click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1250."),
-    click.option("--sheet", metavar="NAME", help="Sheet of a workbook."),
+    click.option("--sheet", metavar="NAME", help="Sheet of a workbook, or path of an array in JSON."),
 ]
 
 

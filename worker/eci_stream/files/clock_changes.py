@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import pairwise
 
+from eci_stream.files.cells import text_of
 from eci_stream.files.stamps import DAY
-from eci_stream.files.table import Table, counted, text_of
+from eci_stream.files.table import Table, counted
 from eci_stream.files.zones import offsets_at, wall_text
 
 
@@ -100,7 +101,7 @@ def _offsets(local: LocalTimes) -> dict[int, tuple[int, int]]:
 
 
 def grouped(table: Table, rows: Iterable[int], *roles: str) -> dict[Hashable, list[int]]:
-    columns = [cells for cells in map(table.cells, roles) if cells]
+    columns = [table.columns[place] for role in roles for place in table.header.places.get(role, ())]
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for row in rows:
         groups[tuple(text_of(cells[row]) for cells in columns)].append(row)

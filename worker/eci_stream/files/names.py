@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
+from sys import intern
 
-from eci_stream.files.grids import Cell
+from eci_stream.files.cells import MISSING, Cell, text_of
 from eci_stream.files.headers import header_key
-from eci_stream.files.numbers import MISSING
-from eci_stream.files.table import Table, quoted, text_of
+from eci_stream.files.table import Table, quoted
 
 _DEFAULT_SERIES = "default"
 
@@ -18,12 +18,23 @@ def _name(cell: Cell) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
+def series_named(given: str | None) -> str:
+    return _name(given or _DEFAULT_SERIES)
+
+
 def read_series(table: Table, given: str | None, times: list[int | None]) -> list[str]:
-    cells = table.cells("series")
-    if cells is None:
-        return [_name(given or _DEFAULT_SERIES)] * len(times)
-    names = {cell: _name(cell) for cell in set(cells)}
-    series = [names[cell] for cell in cells]
+    places = table.header.places.get("series")
+    if not places:
+        return [series_named(given)] * len(times)
+    parts = []
+    for place in places:
+        names = {cell: _name(cell) for cell in set(table.columns[place])}
+        parts.append([names[cell] for cell in table.columns[place]])
+    series = (
+        parts[0]
+        if len(parts) == 1
+        else [intern("/".join(part)) if any(part) else "" for part in zip(*parts, strict=True)]
+    )
     values = [column for column in map(table.cells, ("forecast", "actual")) if column]
     first_rows: dict[str, int] = {}
     for row, name in enumerate(series):
@@ -31,8 +42,6 @@ def read_series(table: Table, given: str | None, times: list[int | None]) -> lis
             first_rows[name] = row
     if "" in first_rows:
         raise table.error(first_rows[""], f"the column {table.title('series')!r} is empty. Every row needs its series.")
-    if given and first_rows.keys() != {given}:
-        table.notice(None, f"the column {table.title('series')!r} names the series, so --series is not used.")
     _warn_of_misspellings(table, first_rows)
     return series
 

@@ -7,32 +7,9 @@ from contextlib import suppress
 from math import isinf, nan
 from statistics import median
 
-from eci_stream.files.grids import Cell
+from eci_stream.files.cells import MISSING, Cell
 from eci_stream.files.table import Table, quoted
 
-MISSING = frozenset(
-    {
-        "",
-        "-",
-        "--",
-        "---",
-        ".",
-        "..",
-        "...",
-        "?",
-        "n/a",
-        "#n/a",
-        "#nv",
-        "#n/d",
-        "n.a.",
-        "na",
-        "<na>",
-        "nan",
-        "nat",
-        "nd",
-    }
-    | {"n/d", "n.d.", "n/e", "k.a.", "null", "none", "nil", "missing", "\\n"}
-)
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
 
 

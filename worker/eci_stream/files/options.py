@@ -12,7 +12,7 @@ class FileOptions:
     time_col: tuple[str, ...] = ()
     forecast_col: str | None = None
     actual_col: str | None = None
-    series_col: str | None = None
+    series_col: str | tuple[str, ...] | None = None
     horizon_col: str | None = None
     issued_col: str | None = None
     observed_col: str | None = None

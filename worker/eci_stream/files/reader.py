@@ -2,18 +2,21 @@
 
 import gc
 import re
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from difflib import get_close_matches
 from math import isnan
 from pathlib import Path
 
 from eci_stream.engine.events import Event
 from eci_stream.errors import InputError
-from eci_stream.files.headers import ALL_ROLES, FORECAST_ROLES, LABEL_ROLES, ROLES
-from eci_stream.files.names import read_horizons, read_series
-from eci_stream.files.numbers import MISSING, is_number, read_numbers
+from eci_stream.files.cells import MISSING
+from eci_stream.files.containers import display_name
+from eci_stream.files.headers import ALL_ROLES, FORECAST_ROLES, LABEL_ROLES, ROLES, given_names
+from eci_stream.files.names import read_horizons, read_series, series_named
+from eci_stream.files.numbers import is_number, read_numbers
 from eci_stream.files.options import FileOptions
+from eci_stream.files.repeats import check_repeats
 from eci_stream.files.schedule import Row, events_of
 from eci_stream.files.table import Table, counted, read_table
 from eci_stream.files.times import TimeColumn
@@ -41,21 +44,62 @@ def read_events(path: Path | str, options: FileOptions | None = None) -> list[Ev
     options = options or FileOptions()
     if options.tz:
         zone_named(options.tz)
-    if options.actuals is None:
-        return events_of(_read_rows(path, options, ALL_ROLES))
-    forecasts = _read_rows(path, options, FORECAST_ROLES)
-    labels = _read_rows(options.actuals, options, LABEL_ROLES)
+    with suppress(MemoryError):
+        if options.actuals is not None:
+            return events_of(_rows_of_two(path, options.actuals, options))
+        table = read_table(path, options, ALL_ROLES)
+        rows = _rows_of(table, options, ALL_ROLES)
+        _check_series_is_used(table, rows, options)
+        del table
+        return events_of(rows)
+    raise InputError(f"There is not enough memory to read {display_name(path)}. Split it, or keep fewer columns.")
+
+
+def _rows_of_two(path: Path | str, actuals: Path, options: FileOptions) -> list[Row]:
+    tables = read_table(path, options, FORECAST_ROLES), read_table(actuals, options, LABEL_ROLES)
+    named = [table for table in tables if "series" in table.header.places]
+    for name in given_names(options)["series"]:
+        if not named or (len(named) == 1 and not named[0].header.find(name)):
+            table = (named or tables)[0]
+            raise table.error(None, f"there is no column {name!r}, which --series-col names. {table.header.listing()}")
+    forecasts, labels = _rows_of(tables[0], options, FORECAST_ROLES), _rows_of(tables[1], options, LABEL_ROLES)
+    if len(named) == 2:
+        _check_series_is_used(tables[0], forecasts, options)
+    elif named and options.series:
+        rows = forecasts if named[0] is tables[0] else labels
+        rows[:] = _only_series(named[0], rows, series_named(options.series))
     if {(row.series, row.time) for row in forecasts}.isdisjoint((row.series, row.time) for row in labels):
         raise InputError(
-            f"No actual in {options.actuals} has the series and time of a forecast in {path}. Check that they cover "
+            f"No actual in {actuals} has the series and time of a forecast in {path}. Check that they cover "
             f"the same period, and that --series-col or --series gives both the same names: the first are "
             f"{forecasts[0].series!r} and {labels[0].series!r}."
         )
-    return events_of(forecasts + labels)
+    return forecasts + labels
 
 
-def _read_rows(path: Path | str, options: FileOptions, roles: frozenset[str]) -> list[Row]:
-    table = read_table(path, options, roles)
+def _check_series_is_used(table: Table, rows: list[Row], options: FileOptions) -> None:
+    if options.series and {row.series for row in rows} != {series_named(options.series)}:
+        table.notice(None, f"the column {table.title('series')!r} names the series, so --series is not used.")
+
+
+def _only_series(table: Table, rows: list[Row], series: str) -> list[Row]:
+    """The other file is of one series, so the rest have nothing to join."""
+    names = {row.series.casefold(): row.series for row in rows}
+    kept = [row for row in rows if row.series == series]
+    if not kept:
+        close = names[(get_close_matches(series.casefold(), names, n=1) or list(names))[0]]
+        raise table.error(
+            None,
+            f"the column {table.title('series')!r} has no {series!r}, which --series names. Did you mean {close!r}?",
+        )
+    if len(kept) < len(rows):
+        table.notice(
+            None, f"took only the rows of {series!r}, as --series says, and skipped {len(rows) - len(kept):,}."
+        )
+    return kept
+
+
+def _rows_of(table: Table, options: FileOptions, roles: frozenset[str]) -> list[Row]:
     if not table.lines:
         raise table.error(None, "there are no rows under the header.")
     if roles == ALL_ROLES:
@@ -87,7 +131,7 @@ def _read_rows(path: Path | str, options: FileOptions, roles: frozenset[str]) ->
     ]
     if not rows:
         raise table.error(None, "no row under the header has a forecast or an actual.")
-    _check_repeats(table, rows)
+    check_repeats(table, rows)
     if "issued_at" not in table.header.places and len({row.horizon for row in rows}) > 1:
         table.notice(
             None,
@@ -141,39 +185,3 @@ def _side_times(table: Table, role: str, options: FileOptions, times: list[int |
         if times[row] is not None and column.texts[row].lower() not in MISSING:
             raise column.refuse(row)
     return column.instants({row for row, time in enumerate(times) if time is None}, times)
-
-
-def _check_repeats(table: Table, rows: list[Row]) -> None:
-    """Rows that differ only in their values are revisions, or else a column that tells them apart was not named."""
-    seen: dict[tuple[object, ...], Row] = {}
-    clashes: list[tuple[Row, Row]] = []
-    for row in rows:
-        first = seen.setdefault((row.series, row.time, row.horizon, row.issued_at, row.observed_at), row)
-        # A difference with NaN in it is NaN, and so no clash.
-        if first is not row and (abs(first.forecast - row.forecast) > 0 or abs(first.actual - row.actual) > 0):
-            clashes.append((first, row))
-    if not clashes:
-        return
-    earlier, later = clashes[0]
-    second = table.lines.index(later.line)
-    what = f"this row has the series and time of line {earlier.line} but other values"
-    what += f" ({counted(len(clashes), 'such row')})"
-    if 3 * len(clashes) > len(rows) > 3 and (hint := _telling_column(table)):
-        raise table.error(second, f"{what}. {hint}")
-    table.notice(
-        second,
-        f"{what}. Later rows count as revisions. If they are not, name the column that tells them apart "
-        "with --series-col, --horizon-col, --issued-col or a second --time-col.",
-    )
-
-
-def _telling_column(table: Table) -> str | None:
-    """Advice that names an unused column with few values, such as a region or the hour of the day."""
-    for at in table.header.unused():
-        values = Counter(cells[at] for cells in table.sample if at < len(cells))
-        if len(values) > 1 and values.total() >= 2 * len(values):
-            return (
-                f"If the column {table.header.names[at]!r} tells them apart, give it to --series-col, "
-                "--horizon-col, --issued-col or a second --time-col."
-            )
-    return None

@@ -1,22 +1,24 @@
-"""Finds the table in a file, under any title rows, and keeps the columns that are wanted."""
+"""The wanted columns of a file's table, not yet parsed."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice
 from operator import itemgetter
 from pathlib import Path
 
 from eci_stream.errors import InputError
+from eci_stream.files import limits
+from eci_stream.files.cells import Cell, Grid, Rows, text_of
 from eci_stream.files.containers import display_name, load
-from eci_stream.files.grids import Cell, Grid, Rows, grids_of
-from eci_stream.files.headers import Header, header_key, match_header
+from eci_stream.files.grids import grids_of
+from eci_stream.files.header_search import find_header
+from eci_stream.files.headers import Header
 from eci_stream.files.options import FileOptions
 from eci_stream.files.progress import progress_bar
+from eci_stream.files.sections import Sections
 
 _log = logging.getLogger("eci_stream.files")
 
-_TITLE_ROWS = 100
 _SAMPLE_ROWS = 1000
 
 
@@ -58,12 +60,6 @@ class Table:
         return f"{self.name}, line {max(self.header_line, 1) if row is None else self.lines[row]}: {sentence}"
 
 
-def text_of(cell: Cell) -> str:
-    if isinstance(cell, str):
-        return cell.strip()
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-
-
 def quoted(cell: Cell) -> str:
     text = text_of(cell)
     return repr(text if len(text) <= 60 else text[:60] + "...")
@@ -75,66 +71,38 @@ def counted(number: int, noun: str) -> str:
 
 def read_table(path: Path | str, options: FileOptions, roles: frozenset[str]) -> Table:
     name = display_name(path)
-    table, rows = _find_header(name, grids_of(name, load(path), options), options, roles)
+    found = find_header(name, grids_of(name, load(path), options), options, roles)
+    table = Table(name, found.grid, found.header, found.line)
     for sentence in table.header.notices:
         table.notice(None, sentence)
-    _fill(table, rows)
+    sections = Sections(name, found.header, found.titles)
+    _fill(table, found.rows if found.grid.is_typed else sections.rows(found.rows), sections)
+    if sections.others:
+        skipped = f"{counted(sections.other_rows, 'row')} in {counted(len(sections.others), 'such table')}"
+        _log.warning(
+            "%s, line %d: a table with other columns starts here. Skipped %s.", name, sections.others[0], skipped
+        )
     return table
 
 
-def _find_header(name: str, grids: Iterable[Grid], options: FileOptions, roles: frozenset[str]) -> tuple[Table, Rows]:
-    found: list[tuple[Table, Rows]] = []
-    near_misses: list[Table] = []
-    unreadable: InputError | None = None
-    for grid in grids:
-        rows = grid.rows()
-        try:
-            for line, cells in islice(rows, _TITLE_ROWS):
-                if len(cells) < 2 and near_misses:
-                    continue
-                table = Table(name, grid, match_header(list(map(text_of, cells)), options, roles), line)
-                if not table.header.problems:
-                    found.append((table, rows))
-                    break
-                near_misses.append(table)
-        except InputError as error:
-            unreadable = unreadable or error
-        if found and grid.sheet is None:
-            break
-    if len(found) > 1:
-        sheets = [table.grid.sheet for table, _ in found]
-        raise InputError(f"{name} has these columns on several sheets. Give --sheet one of {sheets}.")
-    if found:
-        return found[0]
-    nearest = max(near_misses, key=_likeness_to_header, default=None)
-    if nearest and (nearest.header.places or not unreadable):
-        guess = nearest.grid.guessed_encoding
-        hint = f" The file is not UTF-8 and was read as {guess}; --encoding changes that." if guess else ""
-        raise nearest.error(None, nearest.header.problems[0] + hint)
-    raise unreadable or InputError(f"There is nothing in {name}: it is empty.")
-
-
-def _likeness_to_header(table: Table) -> tuple[int, int]:
-    return len(table.header.places), sum(name[:1].isalpha() for name in table.header.names)
-
-
-def _fill(table: Table, rows: Rows) -> None:
-    places = sorted({place for places in table.header.places.values() for place in places})
+def _fill(table: Table, rows: Rows, sections: Sections) -> None:
+    places = table.header.used()
     # The first place comes twice so that itemgetter gives a tuple even for one column.
-    pick, width, needed = itemgetter(*places, places[0]), len(table.header.names), places[-1] + 1
+    pick, needed, time = itemgetter(*places, places[0]), places[-1] + 1, table.header.places["time"][0]
     delimiter = table.grid.delimiter
     picked: list[tuple[Cell, ...]] = []
     short: list[int] = []
     with progress_bar(f"Reading {Path(table.name).name}", None) as progress:
         for line, cells in rows:
-            if len(cells) != width:
+            if len(cells) != (width := sections.width):
+                limits.check_shape(table.name, 0, len(cells))
                 if delimiter and len(cells) > width and _spills(cells, width):
                     raise InputError(
                         f"{table.name}, line {line}: there are {len(cells)} cells under a header of {width}. "
                         f"Put quotes round any cell that contains {delimiter!r}."
                     )
                 if len(cells) < needed:
-                    if delimiter and len(cells) > 1 and any(cells) and _has_digit(cells[1:]):
+                    if delimiter and len(cells) > time and _has_digit(cells[1:]):
                         short.append(len(picked))
                     cells = [*cells, *[""] * (needed - len(cells))]
             if cells[places[0]] in ("", " ") and not any(map(text_of, cells)):
@@ -148,7 +116,6 @@ def _fill(table: Table, rows: Rows) -> None:
     table.columns = {place: [cells[at] for cells in picked] for at, place in enumerate(places)}
     if short:
         table.notice(short[0], f"{counted(len(short), 'row')} ended early. The missing cells count as empty.")
-    _refuse_reordered_header(table)
 
 
 def _has_digit(cells: Sequence[Cell]) -> bool:
@@ -158,15 +125,3 @@ def _has_digit(cells: Sequence[Cell]) -> bool:
 def _spills(cells: Sequence[Cell], width: int) -> bool:
     """Whether a data row has more cells than the header. A footer's sentence may have any number of commas."""
     return any(map(text_of, cells[width:])) and sum(_has_digit([cell]) for cell in cells) > 2
-
-
-def _refuse_reordered_header(table: Table) -> None:
-    """Files joined end to end repeat their header. If its columns move, the rows below would be misread."""
-    names = table.header.names
-    keys = {header_key(names[place]) for place in table.columns}
-    first = table.header.places["time"][0]
-    for row, cell in enumerate(table.columns[first]):
-        if isinstance(cell, str) and cell[:1].isalpha() and header_key(cell) in keys:
-            for place, column in table.columns.items():
-                if (key := header_key(text_of(column[row]))) and key != header_key(names[place]):
-                    raise table.error(row, "a second table starts here, with other columns. Save it as its own file.")

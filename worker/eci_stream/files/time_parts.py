@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from datetime import datetime, timedelta
 from itertools import groupby, pairwise
 
 from eci_stream.files.clock_changes import grouped
@@ -9,6 +10,9 @@ from eci_stream.files.periods import PERIOD
 from eci_stream.files.stamps import parse_stamp
 from eci_stream.files.table import Table, quoted
 
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
+
+_DAY_COUNT = re.compile(r"[2-7][0-9]{4}")
 _WHOLE = re.compile(r"[0-9]{1,8}[.,]0")
 
 
@@ -22,6 +26,17 @@ def without_zero_decimals(texts: list[str]) -> list[str]:
     if not mostly(_WHOLE.fullmatch, texts):
         return texts
     return [text[:-2] if _WHOLE.fullmatch(text) else text for text in texts]
+
+
+def with_days_as_dates(table: Table, texts: list[str]) -> list[str]:
+    """A spreadsheet saves a date as a count of days once its cell has lost its format."""
+    if not mostly(_DAY_COUNT.fullmatch, texts):
+        return texts
+    counts = filter(_DAY_COUNT.fullmatch, dict.fromkeys(texts))
+    dates = {text: f"{SPREADSHEET_EPOCH + timedelta(int(text)):%Y-%m-%d}" for text in counts}
+    first = next(iter(dates))
+    table.notice(texts.index(first), f"read dates such as {first} as a spreadsheet's count of days.")
+    return [dates.get(text, text) for text in texts]
 
 
 def dates_filled_down(table: Table, dates: list[str], clocks: list[str]) -> list[str]:

@@ -5,16 +5,22 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 
 from eci_stream.files import zones
+from eci_stream.files.cells import MISSING, text_of
 from eci_stream.files.clock_changes import LocalTimes, place_beside, place_times
 from eci_stream.files.dates import date_order, midnight
 from eci_stream.files.headers import ROLES
-from eci_stream.files.numbers import MISSING
 from eci_stream.files.options import FileOptions
 from eci_stream.files.period_days import Periods, place_periods
 from eci_stream.files.periods import PERIOD, ends_period, is_count, subdivide
 from eci_stream.files.stamps import DAY, Stamp, parse_stamp, trim_tight_ranges
-from eci_stream.files.table import Table, quoted, text_of
-from eci_stream.files.time_parts import dates_filled_down, mostly, without_zero_decimals
+from eci_stream.files.table import Table, quoted
+from eci_stream.files.time_parts import (
+    SPREADSHEET_EPOCH,
+    dates_filled_down,
+    mostly,
+    with_days_as_dates,
+    without_zero_decimals,
+)
 from eci_stream.instants import EPOCH, MILLISECOND, SECONDS_FROM, SECONDS_UNTIL, is_real_date
 from eci_stream.zones import ZONE_OF_ABBREVIATION, zone_named
 
@@ -22,7 +28,6 @@ _NUMBER = re.compile(r"-?[0-9]{1,19}(?:[.,][0-9]+)?")
 _ZERO_CLOCK = re.compile(r"[T ]0?0:00(?::00(?:\.0+)?)?Z?$| 12:00(?::00)? AM$")
 _EPOCH_COUNT = re.compile(r"[0-9]{9,}")
 _DAY_ZERO = re.compile(r"^(1899-12-3[01]|1900-01-01)[T ]")  # The date that a spreadsheet gives a bare time.
-_SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
 
 
 class TimeColumn:
@@ -62,6 +67,8 @@ class TimeColumn:
         if len(parts) == 1 or mostly(_EPOCH_COUNT.fullmatch, parts[0][1]):
             return parts[0][1]
         parts = [(name, [_DAY_ZERO.sub("", text) for text in texts]) for name, texts in parts]
+        if not any(mostly(parse_stamp, texts) for _, texts in parts):
+            parts[0] = parts[0][0], with_days_as_dates(table, parts[0][1])
         parts.sort(key=lambda part: not mostly(parse_stamp, part[1]))
         if mostly(parse_stamp, parts[1][1]):
             # Both have a date: a start and an end, or a day beside the full time.
@@ -106,8 +113,7 @@ class TimeColumn:
         if all(20_000 < number < 80_000 for number in numbers.values()) and steps < 100:
             self._table.notice(row, f"read times such as {first} as a spreadsheet's count of days.")
             return {
-                text: str(_SPREADSHEET_EPOCH + timedelta(seconds=round(days * 86_400)))
-                for text, days in numbers.items()
+                text: str(SPREADSHEET_EPOCH + timedelta(seconds=round(days * 86_400))) for text, days in numbers.items()
             }
         units = (("seconds", 10**9), ("milliseconds", 10**6), ("microseconds", 10**3), ("nanoseconds", 1))
         unit, nanos = next((unit for unit in units if 3e17 < typical * unit[1] < 5e18), units[1])

@@ -3,7 +3,9 @@
 import codecs
 import difflib
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Final
@@ -82,6 +84,7 @@ def _read_file(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+        text = re.sub(r"\r+\n|\r", "\n", text)
         values = tomllib.loads(text)
     except OSError as error:
         raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from None
@@ -89,13 +92,9 @@ def _read_file(path: Path) -> dict[str, Any]:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path} is not UTF-8 on line {line}. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f'{path} is not valid TOML: {error}. Text and globs need quotes, as in [series."nsw/*"].'
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}. {_toml_advice(text, str(error))}") from None
 
-    version = values.pop("version", FILE_VERSION)
-    if version != FILE_VERSION:
-        raise InputError(f"{path} has version {version!r}; this release reads version {FILE_VERSION}. Upgrade it.")
+    _check_version(path, values.pop("version", FILE_VERSION))
     _check_keys(values, Settings.model_fields, f" in {path}")
     if not isinstance(values.get("limits", {}), dict):
         raise InputError(f"limits in {path} must be a table: write [limits] above its keys.")
@@ -106,6 +105,26 @@ def _read_file(path: Path) -> dict[str, Any]:
     for glob, rule in rules.items():
         _check_keys(rule, CALIBRATION_KEYS, f' under [series."{glob}"] in {path}')
     return values
+
+
+def _toml_advice(text: str, error: str) -> str:
+    """Pasting from a page or a word processor brings characters that look like spaces and quotes."""
+    if place := re.search(r"line (\d+), column (\d+)", error):
+        line = text.split("\n")[int(place[1]) - 1]
+        for character in line[int(place[2]) - 1 :][:1]:
+            what = f"U+{ord(character):04X} {unicodedata.name(character, '')}".strip()
+            if character != " " and unicodedata.category(character) in ("Zs", "Zl", "Zp", "Cf"):
+                return f"There is an invisible character there ({what}). Delete it, or type a plain space."
+            if unicodedata.category(character) in ("Pi", "Pf"):
+                return f'There is a curly quote there ({what}). Type a straight one: ".'
+    return 'Text and globs need quotes, as in [series."nsw/*"].'
+
+
+def _check_version(path: Path, version: object) -> None:
+    if version not in (FILE_VERSION, str(FILE_VERSION)):
+        is_later = re.fullmatch(r"[0-9]{1,9}", str(version)) and int(str(version)) > FILE_VERSION
+        advice = "Upgrade eci-stream." if is_later else f"Write version = {FILE_VERSION}."
+        raise InputError(f"{path} has version {version!r}; this release reads version {FILE_VERSION}. {advice}")
 
 
 def _check_keys(given: Iterable[str], known: Iterable[str], place: str) -> None:
