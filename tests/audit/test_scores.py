@@ -9,9 +9,9 @@ from eci_stream import Calibration, replay
 from eci_stream.audit.database import snapshot
 from eci_stream.audit.report import build_report
 from eci_stream.audit.selection import Selection
-from eci_stream.backtest.inputs import columns_of
 from eci_stream.backtest.report import ReplayReport
 from eci_stream.engine.policy import Policy
+from eci_stream.files.arrays import columns_of
 from eci_stream.files.schedule import events_of
 from eci_stream.scores import judge
 from tests.audit.filling import HOUR, START, Filler, outcome
@@ -53,9 +53,7 @@ def test_every_report_gives_the_same_means(database_url):
     columns = {"time": START + hours * HOUR, "forecast": np.full(400, 100.0)}
     columns["actual"] = np.random.default_rng(0).normal(100, 5, 400)
     events = [
-        event
-        for name in CALIBRATIONS
-        for event in events_of(columns_of(None, columns | {"series": [name] * 400}).rows())
+        event for name in CALIBRATIONS for event in events_of(columns_of(columns | {"series": [name] * 400}).rows())
     ]
     policy = Policy(rules=tuple(CALIBRATIONS.items()))
     with Filler(database_url, policy=policy) as filler:

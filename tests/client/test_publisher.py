@@ -4,6 +4,8 @@ from math import nan
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 from eci_stream import EciError, InputError, Publisher
@@ -102,3 +104,36 @@ def test_epoch_seconds_are_refused_unless_the_series_counts_from_zero(publisher)
         publisher.forecast("a", seconds, 1.0)
     publisher.forecast("a", 0, 1.0)
     publisher.forecast("a", seconds, 1.0)
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_frame_of_only_forecasts_or_only_actuals_is_live(settings, publisher, kind):
+    local, zoned = datetime.fromisoformat("2026-03-01T22:00"), datetime.fromisoformat(NOON)
+    publisher.frame(kind({"unique_id": [7], "ds": [local], "ETS": [1.0], "ETS-lo-90": [0.0]}), tz="+10:00")
+    ours = {"series": ["a"], "time": [zoned], "forecast": [2], "forecast_lower": [1], "forecast_upper": [3]}
+    publisher.frame(kind(ours | {"issued_at": ["2026-03-01T00:00:00Z"], "horizon": [3]}), tz="+10:00")
+    publisher.frame(kind({"unique_id": [7, 8], "ds": [zoned, zoned], "y": [4.0, None]}))
+    publisher.flush()
+    assert sorted(read_topic(settings, settings.topics.forecasts), key=len) == [
+        {"series": "7", "time": NOON, "value": 1, "horizon": "ETS"},
+        {"series": "a", "time": NOON, "value": 2, "horizon": 3, "lower": 1, "upper": 3}
+        | {"issued_at": "2026-03-01T00:00:00Z"},
+    ]
+    assert read_topic(settings, settings.topics.labels) == [{"series": "7", "time": NOON, "value": 4}]
+
+
+def test_nothing_of_a_frame_is_sent_if_any_row_is_invalid(settings, publisher):
+    good = pd.DataFrame({"unique_id": "a", "ds": pd.date_range(NOON, periods=3), "y": 1.0})
+    for frame, message in [
+        (good.assign(y=[1, 2, np.inf]), 'Row 2, actual: "value" is inf'),
+        (good.assign(unique_id=["a", "a", None]), 'Row 2, actual: "series" is empty'),
+        (good.assign(ds=good.ds.dt.tz_localize(None)), "Row 0: time .* has no time zone"),
+        (good.assign(price=3.0), r"\['price'\] may be forecasts or features"),
+        (good.drop(columns="unique_id"), "There is no series"),
+        (good.drop(columns="ds"), "There is no time"),
+        (good.drop(columns="y"), "There is no forecast or actual"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            publisher.frame(frame)
+    publisher.flush()
+    assert read_topic(settings, settings.topics.labels) == read_topic(settings, settings.topics.forecasts) == []

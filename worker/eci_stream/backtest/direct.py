@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from eci_stream.backtest.inputs import NO_TIME, InputColumns, Times
 from eci_stream.calibration.columns import (
     BAND_LOWER,
     BAND_UPPER,
@@ -28,6 +27,7 @@ from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.leads import LEAD_EDGES_MS, LEAD_NAMES
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.times import LATEST
+from eci_stream.files.arrays import NO_TIME, InputColumns, Times
 from eci_stream.instants import SECONDS_FROM, SECONDS_UNTIL, is_real_date
 
 Rows = NDArray[np.intp]

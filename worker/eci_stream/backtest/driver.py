@@ -11,7 +11,6 @@ import numpy as np
 
 from eci_stream.backtest import direct
 from eci_stream.backtest.corrections import Corrections
-from eci_stream.backtest.inputs import InputColumns
 from eci_stream.backtest.result import Backtest, backtest_of
 from eci_stream.calibration.columns import BOUNDS
 from eci_stream.calibration.compiler import Floats
@@ -22,6 +21,7 @@ from eci_stream.engine.events import FORECAST, Event
 from eci_stream.engine.policy import Limits, Policy
 from eci_stream.engine.published import Interval, Outcome
 from eci_stream.errors import FeedWarning, InputError
+from eci_stream.files.arrays import InputColumns
 from eci_stream.files.schedule import events_of
 
 _BATCH = 5000

@@ -3,15 +3,16 @@
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import Final, TypeAlias
+from typing import Any, Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from eci_stream.backtest.frames import Source, column_name, warming_warning, with_intervals
 from eci_stream.calibration.columns import BOUNDS, CALIBRATED, LABELS_SEEN
 from eci_stream.calibration.compiler import Floats
 from eci_stream.calibration.spec import Calibration, position_of_level
-from eci_stream.errors import FeedWarning
+from eci_stream.errors import FeedWarning, InputError
 from eci_stream.scores import judge, mean_of, median_of, pinball_loss, revision_matters
 
 _Rows: TypeAlias = NDArray[np.bool_] | slice
@@ -55,10 +56,34 @@ class Backtest:
     labels_seen: NDArray[np.int64]
     quantiles: dict[float, Floats] = field(default_factory=dict)
     final_actual: Floats = field(default_factory=lambda: np.empty(0))
+    _source: Source = field(default=Source(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not len(self.final_actual):
             object.__setattr__(self, "final_actual", self.actual)
+
+    @property
+    def models(self) -> dict[str, "Backtest"]:
+        """A backtest for each column of forecasts, by its name."""
+        return {self._source.model: self}
+
+    def to_frame(self) -> Any:
+        """The input, as the same kind of frame, with columns such as `model-lo-90`, `model-hi-90` and `model-q-50`.
+
+        They replace the intervals that the models came with. Issues a FeedWarning if a series is mostly warming.
+        """
+        columns: dict[str, Floats] = {}
+        warming = None
+        for model, part in self.models.items():
+            levels = list(enumerate(part.calibration.levels))
+            columns |= {column_name(model, "lo", level): part.lower[:, at].copy() for at, level in reversed(levels)}
+            columns |= {column_name(model, "hi", level): part.upper[:, at].copy() for at, level in levels}
+            columns |= {column_name(model, "q", p): values.copy() for p, values in part.quantiles.items()}
+            warming = warming or warming_warning(part._source, ~np.isnan(part.lower[:, 0]), part.calibrated)
+        frame = with_intervals(self._source.frame, self.models, columns)
+        if warming:
+            warnings.warn(warming, stacklevel=2)
+        return frame
 
     def bounds(self, level: float | None = None) -> tuple[Floats, Floats]:
         """The lower and upper bounds at a level, which may be left out if there is only one."""
@@ -107,6 +132,31 @@ class Backtest:
         misses, unbounded = int(np.count_nonzero(missed)), int(np.isnan(width).sum())
         means = (math.nan if mean is None else mean for mean in (mean_of(width), median_of(width), mean_of(winkler)))
         return Score(len(actual), misses, unbounded, 1 - misses / len(actual), *means)
+
+
+class SeveralModels(Backtest):
+    """Has what its models share. Bounds and scores belong to one model, so asking for them here is an error."""
+
+    _models: dict[str, Backtest]
+
+    def __init__(self, models: dict[str, Backtest]) -> None:
+        first = next(iter(models.values()))
+        calibrated = np.logical_and.reduce([part.calibrated for part in models.values()])
+        shared = {name: getattr(first, name) for name in ("calibration", "actual", "final_actual", "_source")}
+        vars(self).update(shared, calibrated=calibrated, _models=models)
+
+    @property
+    def models(self) -> dict[str, Backtest]:
+        return dict(self._models)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("lower", "upper", "labels_seen", "quantiles"):
+            raise AttributeError(name)
+        names = list(self._models)
+        raise InputError(f"This backtest has the models {names}. Choose one, as in backtest.models[{names[0]!r}].")
+
+    def __repr__(self) -> str:
+        return f"Backtest(models={list(self._models)})"
 
 
 def _changes_loss(first: float, final: float) -> bool:

@@ -1,6 +1,8 @@
 """Publishing forecasts and labels from a user's own code."""
 
+from collections.abc import Mapping, Sequence
 from datetime import datetime, tzinfo
+from math import isnan
 from numbers import Integral
 from pathlib import Path
 from time import time_ns
@@ -14,6 +16,7 @@ from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.errors import InputError
 from eci_stream.instants import SECONDS_FROM, Time, TimeError, check_not_seconds, epoch_ms
 from eci_stream.settings import load_settings
+from eci_stream.zones import zone_named
 
 _NEAR_SECONDS = 366 * 86_400
 
@@ -67,6 +70,29 @@ class Publisher:
         """Publishes the actual value at the instant `time`."""
         self._send(LABEL, series=series, time=time, value=value, observed_at=observed_at)
 
+    def frame(self, frame: Any, *, models: str | Sequence[str] | None = None, tz: str | None = None) -> None:
+        """Publishes a data frame's forecasts and labels in event-time order, or none if any row is invalid.
+
+        The columns are those of `replay`, Nixtla's included, and a model's name becomes its forecasts' horizon.
+        `tz` is the zone of times that have none, in place of the setting. A frame with both forecasts and actuals is
+        a history, and is dated as `replay` dates it. In any other, an event with no date of its own is made now.
+        """
+        from eci_stream.client.frames import events_in
+
+        checked = []
+        for event in events_in(frame, models, self._zone if tz is None else zone_named(tz)):
+            fields = {"series": event.series, "time": event.time, "value": event.value, "horizon": event.horizon}
+            fields |= {name: end for name, end in (("lower", event.lower), ("upper", event.upper)) if not isnan(end)}
+            if event.dated:
+                fields["issued_at" if event.kind == FORECAST else "observed_at"] = event.known_at
+            try:
+                checked.append(self._checked(event.kind, fields))
+            except InputError as error:
+                what = "forecast" if event.kind == FORECAST else "actual"
+                raise InputError(f"Row {event.origin}, {what}: {error}") from None
+        for event in checked:
+            self._sender.send(event)
+
     def flush(self) -> None:
         """Waits until Kafka holds everything published so far."""
         self._sender.flush()
@@ -85,13 +111,16 @@ class Publisher:
         self.close()
 
     def _send(self, kind: int, **fields: object) -> None:
+        self._sender.send(self._checked(kind, fields))
+
+    def _checked(self, kind: int, fields: Mapping[str, object]) -> Event:
         body = {name: _as_json(name, value, self._zone) for name, value in fields.items() if value is not None}
         try:
             event = self._decoders[kind].event(body, timestamp=0)
         except Refused as refusal:
             raise InputError(str(refusal)) from None
         self._check_unit(event)
-        self._sender.send(event)
+        return event
 
     def _check_unit(self, event: Event) -> None:
         """Only the worker knows all of a series' times, so this refuses just seconds that would be about now."""

@@ -26,7 +26,7 @@ ALL_ROLES = frozenset(ROLES)
 FORECAST_ROLES = ALL_ROLES - {"actual", "observed_at"}
 LABEL_ROLES = frozenset({"time", "series", "actual", "observed_at"})
 
-NOT_A_MODEL = re.compile(r"|y|index|fold|unnamed: \d+|.*-(lo|hi|q)-[\d.]+", re.IGNORECASE)
+NOT_A_MODEL = re.compile(r"|y|index|fold|unnamed: \d+|.*-(lo-|hi-|q-|ql)[\d.]+", re.IGNORECASE)
 
 _NUMBER_ROLES = ("forecast", "actual", "lower", "upper")
 _NUMBER = re.compile(r"\W{0,3}\d[\d\s.,']*(e[+-]?\d+)?\W{0,3}", re.IGNORECASE)

@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC
+from datetime import UTC, tzinfo
+from functools import partial
 from itertools import count, repeat
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from eci_stream.calibration.compiler import Floats
 from eci_stream.engine.events import Horizon
 from eci_stream.errors import InputError
 from eci_stream.files.schedule import Row
 from eci_stream.instants import epoch_ms
 
+Floats = NDArray[np.float64]
 Times = NDArray[np.int64]
 NO_TIME = np.iinfo(np.int64).min  # numpy's NaT
 
@@ -63,50 +64,33 @@ class InputColumns:
         )
 
 
-def columns_of(frame: Any, arrays: Mapping[str, Any]) -> InputColumns:
-    """The columns named by `arrays`, each taken from there or, where that is None, from the frame."""
-    in_frame = _column_names(frame)
-    columns = {}
-    for name, given in arrays.items():
-        if given is not None or name in in_frame:
-            columns[name] = _converted(name, frame[name] if given is None else given)
-    for name in ("forecast", "actual"):
-        if name not in columns:
-            found = f" The columns are: {', '.join(map(str, in_frame))}." if in_frame else ""
-            raise InputError(f"There is no {name}. Pass {name}=..., or a data frame with that column.{found}")
-    rows = len(columns["forecast"])
+def columns_of(arrays: Mapping[str, Any], zone: tzinfo | None = UTC) -> InputColumns:
+    """`arrays` has at least `forecast` or `actual`. A time with no zone is read in `zone`, or else refused."""
+    columns = {name: _converted(name, given, zone) for name, given in arrays.items()}
+    first = "forecast" if "forecast" in columns else "actual"
+    rows = len(columns[first])
     for name, column in columns.items():
         if len(column) != rows:
-            raise InputError(f"forecast has {rows} values, but {name} has {len(column)}.")
+            raise InputError(f"{first} has {rows} values, but {name} has {len(column)}.")
+    for name in {"forecast", "actual"} - columns.keys():
+        columns[name] = np.full(rows, np.nan)
     if "time" not in columns:
-        columns["time"] = _default_times(frame, columns, rows)
+        for name in ("horizon", "issued_at", "observed_at"):
+            if name in columns:
+                raise InputError(f"{name} means nothing without a time. Pass time=... too.")
+        columns["time"] = np.arange(rows)
     if (blank := columns["time"] == NO_TIME).any():
         raise InputError(f"Row {blank.argmax()} has no time.")
     return InputColumns(**columns)
 
 
-def _column_names(frame: Any) -> list[Any]:
-    if frame is None or isinstance(frame, Mapping):
-        return list(frame or ())
-    for attribute in ("column_names", "columns"):  # Arrow; pandas and Polars
-        if hasattr(frame, attribute):
-            return list(getattr(frame, attribute))
-    raise InputError(
-        f"A {type(frame).__name__} is no data frame. Pass arrays by name: replay(forecast=..., actual=...)."
-    )
+def _has_zone(column: Any) -> bool:
+    kind = getattr(column, "dtype", getattr(column, "type", None))  # pandas and Polars; Arrow
+    kind = getattr(kind, "pyarrow_dtype", kind)
+    return any(getattr(kind, name, None) is not None for name in ("tz", "time_zone"))
 
 
-def _default_times(frame: Any, columns: Mapping[str, Any], rows: int) -> Any:
-    index = getattr(frame, "index", None)
-    if getattr(getattr(index, "dtype", None), "kind", None) == "M":
-        return _converted("time", index)
-    for name in ("horizon", "issued_at", "observed_at"):
-        if name in columns:
-            raise InputError(f"{name} means nothing without a time. Pass time=... too.")
-    return np.arange(rows)
-
-
-def _converted(name: str, column: Any) -> Any:
+def _converted(name: str, column: Any, zone: tzinfo | None) -> Any:
     if getattr(getattr(column, "dtype", None), "tz", None) is not None:
         values = np.asarray(column, dtype="datetime64[ms]")  # Or pandas would build an object per row.
     elif isinstance(column, list | tuple) and type(np.ma.masked) in set(map(type, column)):
@@ -116,23 +100,26 @@ def _converted(name: str, column: Any) -> Any:
     if values.ndim != 1:
         raise InputError(f"{name} must have one dimension, but its shape is {values.shape}.")
     if np.ma.is_masked(column):
-        return _with_gaps(name, values, np.ma.getmaskarray(column))
+        return _converted(name, _with_gaps(values, np.ma.getmaskarray(column)), zone)
     if name in _NAMES:
         return _each(name, values, _NAMES[name])
     if name in ("time", "issued_at", "observed_at"):
         if values.dtype.kind == "M":
-            return values.astype("datetime64[ms]").view(np.int64)
-        return np.asarray(values if values.dtype.kind == "i" else _each(name, values, _time), dtype=np.int64)
+            values = values.astype("datetime64[ms]")
+            if zone is UTC or _has_zone(column):
+                return values.view(np.int64)
+        times = values if values.dtype.kind == "i" else _each(name, values, partial(_time, zone))
+        return np.asarray(times, dtype=np.int64)
     return np.array(values if values.dtype.kind in "iuf" else _each(name, values, _number), dtype=np.float64)
 
 
-def _with_gaps(name: str, values: NDArray[Any], masked: NDArray[np.bool_]) -> Any:
+def _with_gaps(values: NDArray[Any], masked: NDArray[np.bool_]) -> NDArray[Any]:
     """A masked entry is missing, whatever lies under the mask."""
     if values.dtype.kind == "M":
-        return _converted(name, np.where(masked, np.datetime64("NaT"), values))
+        return np.where(masked, np.datetime64("NaT"), values)
     if values.dtype.kind == "f":
-        return _converted(name, np.where(masked, np.nan, values))
-    return _converted(name, np.where(masked, np.array(None), values.astype(object)))
+        return np.where(masked, np.nan, values)
+    return np.where(masked, np.array(None), values.astype(object))
 
 
 def _each(name: str, values: NDArray[Any], convert: Callable[[Any], Any]) -> list[Any]:
@@ -156,8 +143,8 @@ def _number(value: Any) -> float:
     return np.nan if value is None else float(value)
 
 
-def _time(value: Any) -> int:
-    return NO_TIME if value is None else epoch_ms(value, UTC)
+def _time(zone: tzinfo | None, value: Any) -> int:
+    return NO_TIME if value is None else epoch_ms(value, zone)
 
 
 def _horizon(value: Any) -> Horizon:
