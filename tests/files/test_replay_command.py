@@ -102,4 +102,7 @@ def test_the_manual_s_commands_run(shared_data, tmp_path, monkeypatch):
     Path("demand.csv").write_text(re.search(r"```csv\n(.*?)```", manual, re.S)[1])
     Path("entsoe.csv").symlink_to(shared_data / "exports/entsoe_load_CH_autumn_dst.csv")
     commands = [shlex.split(block.replace("\\\n", "")) for block in re.findall(r"```sh\n(.*?)```", manual, re.S)]
-    assert [replay(*command[2:]).stdout.splitlines()[-1] for command in commands] == ["2 intervals.", "300 intervals."]
+    for name in ("isolf", "pal"):
+        (tmp_path / f"{name}.csv").symlink_to(shared_data / "downloads" / f"nyiso_{name}.csv")
+    printed = [replay(*command[2:]).stdout.splitlines()[-1] for command in commands]
+    assert printed == ["2 intervals.", "300 intervals.", "24 intervals."]
