@@ -11,12 +11,14 @@ from eci_stream.audit import retention
 from eci_stream.audit.migrate import migrate
 from eci_stream.audit.seal import read_seal
 from eci_stream.calibration.spec import Calibration
-from eci_stream.engine.events import label_event
+from eci_stream.engine.events import DELETE, ERASE, label_event
 from eci_stream.engine.policy import Policy
 from tests.audit.filling import HOUR, START, Filler, Publisher, hourly_events, sql
 from tests.audit.reporting import run
 from tests.audit.test_upgrade import released  # noqa: F401
 from tests.audit.test_verify import accept_gap, prune
+from tests.repairs.operating import order
+from tests.repairs.test_erasing import erase
 
 POLICY = Policy(default=Calibration(levels=(0.8, 0.9), quantiles=(0.5,)))
 # Four entries of 40 outcomes each, and a fifth that holds a revision.
@@ -166,6 +168,25 @@ def test_what_retention_leaves_is_still_held_to_the_report(history, report, stat
     retain(history, 35)
     assert history.sql(statement)
     assert len(against(history.url, report, "--retention-days", 35)["against"]["problems"]) == 1
+
+
+@pytest.mark.parametrize("is_erased_first", [True, False])
+def test_erasure_and_retention_each_need_their_own_agreement(history, report, tmp_path, is_erased_first):
+    history.apply([order(DELETE)])
+    history.apply([order(ERASE, outcomes_end=history.offsets["outcomes"])])
+    history.apply(LATER)
+    for step in (lambda: erase(history), lambda: retain(history, 35))[:: 1 if is_erased_first else -1]:
+        step()
+    retained, erased = ("--retention-days", 35), ("--allow-erased", "a")
+    assert (kinds(history.url, report, *retained), kinds(history.url, report, *erased)) == (["erased"], ["cut"])
+    found = against(history.url, report, *retained, *erased)
+    assert found["ok"] and found["against"]["series"] == 1 and "by 'ops'" in found["against"]["unchecked"][-1]
+
+    later = write(history.url, tmp_path / "later.html")
+    assert "series erased" in later.read_text() and kinds(history.url, later) == []
+    assert "rased" not in write(history.url, tmp_path / "b.html", "--series", "b").read_text()
+    history.sql("DELETE FROM eci_private.repairs")
+    assert "has lost the reported erasure of series 'a'" in str(against(history.url, later)["problems"])
 
 
 def test_a_gap_stays_on_record_and_the_history_before_it_may_expire(history, tmp_path):

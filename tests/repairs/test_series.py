@@ -33,7 +33,7 @@ def answered(settings, answer, *args):
         os.close(terminal)
 
 
-def test_show_reset_and_delete(settings):
+def test_show_reset_and_delete(settings, tmp_path):
     ensure_topics(settings)
     names, port = ["nsw/a", "nsw/b", HOSTILE, "vic"], free_port()
     publish(settings, names, range(60))
@@ -53,6 +53,7 @@ def test_show_reset_and_delete(settings):
 
     with Worker(settings, "--metrics-port", port) as worker:
         worker.wait_until(lambda: is_left(*names, "typo", history=names), 240)
+        run(settings, "audit", "--html", report := tmp_path / "report.html")
         one = run(settings, "series", "show", "vic")
         assert 'method = "eci-auto"' in one and "wait for a label: 1, for 2026-01-03T12:00:00Z" in one
         assert "calibrated" in one and "90% [" in one
@@ -74,6 +75,7 @@ def test_show_reset_and_delete(settings):
         for name in ("nsw/a", "typo"):
             assert "Deleted 1 series." in run(settings, "series", "delete", name, "--yes", "--wait", 120)
         worker.wait_until(lambda: is_left("nsw/b", HOSTILE, "vic", history=names), 60)
+        assert "the rows of 4 series" in run(settings, "verify", "--against", report)
         erased = run(settings, "series", "delete", "nsw/*", "--history", "--yes", "--wait", 120)
         assert "history only" in erased and "Erased 183 rows." in erased
         worker.wait_until(lambda: is_left("vic", history=["vic"]), 60)
@@ -86,6 +88,9 @@ def test_show_reset_and_delete(settings):
     verdict = run(settings, "verify")
     assert verdict.startswith("Verified: all 60 rows") and "Erased: 61 rows of series 'nsw/b'" in verdict
     assert verdict.replace("\n", "").isprintable()
+    against = run(settings, "verify", "--against", report, exits=1)
+    assert "erased since. Nothing else has changed" in against and against.replace("\n", "").isprintable()
+    assert "the rows of 1 series" in run(settings, "verify", "--against", report, "--allow-erased", "nsw/*")
 
 
 @pytest.mark.slow

@@ -12,8 +12,9 @@ from sqlalchemy import Connection
 
 from eci_stream.audit import chain
 from eci_stream.audit.digests import digest_rows
+from eci_stream.audit.erasures import read_erasures
 from eci_stream.audit.replaying import History
-from eci_stream.audit.seal import HistorySeal, Seal, applied_retention, count_gaps, read_erasures
+from eci_stream.audit.seal import HistorySeal, Seal, applied_retention, count_gaps
 from eci_stream.audit.verification import Problem
 
 # Clocks differ, and in a backlog an outcome is stored some time after the entry that it is removed with.
@@ -53,9 +54,10 @@ class _Comparing:
         self._result = Comparison(seal.made_at, seal.fingerprint)
         self._intact: set[str] = set()
         self._erased: set[str] = set()
-        self._erasures = defaultdict(list)
+        self._erasures: dict[str, list[tuple[datetime, str]]] = defaultdict(list)
         for erasure in read_erasures(connection, seal.app):
-            self._erasures[erasure.series].append(erasure)
+            if erasure.erased_at:
+                self._erasures[erasure.series].append((erasure.erased_at, erasure.erased_by))
 
     def run(self, histories: Sequence[History]) -> Comparison:
         result, seal = self._result, self._seal
@@ -172,8 +174,8 @@ class _Comparing:
 
     def _check_erased(self) -> Iterator[Problem]:
         for name in sorted(self._erased):
-            last = self._erasures[name][-1]
-            what = f"The reported rows of series {name!r} were erased on {_when(last.erased_at)} by {last.erased_by!r}."
+            erased_at, erased_by = self._erasures[name][-1]
+            what = f"The reported rows of series {name!r} were erased on {_when(erased_at)} by {erased_by!r}."
             if any(name == glob or fnmatchcase(name, glob) for glob in self._allow_erased):
                 self._result.unchecked.append(what)
             else:

@@ -91,6 +91,7 @@ def gather(connection: Connection, selection: Selection, tolerance: float = 0.0)
     reported = {each.line.series for each in report}
     with progress_bar("Replaying the journal", sum(h.entries - h.removed_entries for h in histories)) as progress:
         verdict = check_history(connection, histories, progress, tolerance)
+    verdict.erasures = [erasure for erasure in verdict.erasures if selection.has_series(erasure.series)]
     values = vars(selection)
     repairs = connection.execute(_REPAIRS, values).all() if has_relation(connection, "eci", "repairs") else []
     repairs = [repair for repair in repairs if selection.has_series(repair.series)]

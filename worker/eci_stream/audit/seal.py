@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
 from hashlib import sha256
 from pathlib import Path
-from typing import Annotated, Any, Final
+from typing import Annotated, Final
 from xml.etree.ElementTree import Element
 
 import msgspec
@@ -15,6 +15,7 @@ from sqlalchemy import Connection, text
 from eci_stream.audit import chain
 from eci_stream.audit.database import has_relation
 from eci_stream.audit.digests import digest_rows
+from eci_stream.audit.erasures import read_erasures
 from eci_stream.audit.replaying import History
 from eci_stream.errors import InputError
 
@@ -28,7 +29,6 @@ _EMBEDDED: Final = re.compile(b'<script type="application/json" id="eci-seal">([
 # A writer that has retention applies it every hour.
 _RETENTION = text("SELECT days FROM eci_private.retention WHERE app = :app AND applied_at > now() - interval '1 day'")
 _GAPS = text("SELECT count(*) FROM eci_private.gaps WHERE app = :app")
-_ERASURES = text("SELECT series, erased_at, erased_by FROM eci.erasures WHERE app = :app ORDER BY erased_at")
 _SPAN = text("SELECT max(stored_at) - min(stored_at) FROM eci_private.journal WHERE history = :history")
 _OPENED_AT = text("SELECT opened_at FROM eci_private.histories WHERE history = :history")
 
@@ -91,7 +91,7 @@ def make_seal(connection: Connection, histories: Sequence[History], names: Colle
         made_at=connection.execute(text("SELECT now()")).scalar_one(),
         retention_days=applied_retention(connection, app),
         gaps=count_gaps(connection, app),
-        erasures=dict(Counter(row.series for row in read_erasures(connection, app) if row.series in names)),
+        erasures=dict(Counter(e.series for e in read_erasures(connection, app) if e.erased_at and e.series in names)),
         histories=[_seal_history(connection, history, names) for history in histories],
     )
 
@@ -120,10 +120,6 @@ def applied_retention(connection: Connection, app: str) -> float | None:
 
 def count_gaps(connection: Connection, app: str) -> int:
     return int(connection.execute(_GAPS, {"app": app}).scalar_one())
-
-
-def read_erasures(connection: Connection, app: str) -> Sequence[Any]:
-    return connection.execute(_ERASURES, {"app": app}).all() if has_relation(connection, "eci", "erasures") else []
 
 
 def _seal_history(connection: Connection, history: History, names: Collection[str]) -> HistorySeal:
