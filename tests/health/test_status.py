@@ -4,12 +4,15 @@ import json
 import socket
 from datetime import datetime
 
+import pytest
 from click.testing import CliRunner
 
 from eci_stream.cli import main
 from eci_stream.kafka.topics import ensure_topics
 from eci_stream.local.environment import environment_for
+from eci_stream.local.kafka import Kafka
 from eci_stream.local.ports import free_port
+from eci_stream.settings import Settings
 from tests.health.test_worker import feed, publish
 from tests.stream.receiving import SECRET, receiving
 from tests.stream.running import get, query, unread
@@ -95,3 +98,12 @@ def test_status_never_passes_on_what_it_cannot_see(settings, tmp_path):
         away = status(settings, tmp_path, ECI_DATABASE_URL=url)
     assert away.exit_code == 1 and "Cannot use Postgres" in away.stdout and SECRET not in away.output
     assert "Stream    no worker; no lag" in away.stdout
+
+
+@pytest.mark.external
+def test_status_waits_for_a_new_brokers_first_coordinator(tmp_path):
+    with Kafka(tmp_path / "kafka") as kafka:
+        settings = Settings(brokers=kafka.brokers, partitions=1)
+        ensure_topics(settings)
+        result = status(settings, tmp_path)
+    assert result.exit_code == 0 and "Stream    no worker; no lag" in result.stdout, result.output

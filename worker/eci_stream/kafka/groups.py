@@ -1,22 +1,31 @@
 """A consumer group as seen from outside: who is in it, and how far behind it is."""
 
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Final, TypeAlias
+from typing import Any, Final, TypeAlias, TypeVar
 
-from kafka import KafkaAdminClient, TopicPartition
+from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.admin import OffsetSpec
 
 from eci_stream.errors import EciError
 from eci_stream.kafka.reading import read_stretches
 from eci_stream.kafka.records import Record
+from eci_stream.kafka.topics import admin_client
 from eci_stream.settings import Settings
 
 Offsets: TypeAlias = Mapping[TopicPartition, int]
 
 _BEHIND_SECONDS: Final = 60
 _CATCH_UP_SECONDS: Final = 3
+_COORDINATOR_SECONDS: Final = 20
+_NO_COORDINATOR: Final = (
+    errors.CoordinatorNotAvailableError,
+    errors.CoordinatorLoadInProgressError,
+    errors.NotCoordinatorError,
+)
+
+_Answer = TypeVar("_Answer")
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,19 @@ class Group:
     lag_seconds: float
     """The age of the oldest record that waits, by its timestamp."""
     behind: bool
+
+
+def ask_about_groups(settings: Settings, ask: Callable[[KafkaAdminClient], _Answer]) -> _Answer:
+    """A new broker makes its coordinators only once it is asked for one, and a client never forgets one that moved."""
+    deadline = time.monotonic() + _COORDINATOR_SECONDS
+    while True:
+        with admin_client(settings) as admin:
+            try:
+                return ask(admin)
+            except _NO_COORDINATOR:
+                if time.monotonic() > deadline:
+                    raise
+        time.sleep(0.5)
 
 
 def held_offsets(admin: KafkaAdminClient, topics: Collection[str]) -> dict[TopicPartition, range]:
@@ -92,6 +114,9 @@ def _soon_reaches(admin: KafkaAdminClient, group: str, ends: Offsets) -> bool:
 
 def _members(admin: KafkaAdminClient, name: str) -> list[Member]:
     group = admin.describe_groups([name])[name]
+    for passing in _NO_COORDINATOR:
+        if passing.__name__ in (group["error"] or ""):  # this client gives it as text
+            raise passing
     if group["error"] and "GroupIdNotFound" not in group["error"]:
         advice = " Grant the ACLs listed in docs/operations.md." if "Authorization" in group["error"] else ""
         raise EciError(f"Kafka does not describe group {name}: {group['error']}.{advice}")

@@ -16,8 +16,7 @@ from eci_stream.audit.database import has_relation, snapshot
 from eci_stream.audit.freshness import staleness
 from eci_stream.engine.published import STATES
 from eci_stream.errors import EciError, InputError
-from eci_stream.kafka.groups import Group, committed_offsets, describe_group
-from eci_stream.kafka.topics import admin_client
+from eci_stream.kafka.groups import Group, ask_about_groups, committed_offsets, describe_group
 from eci_stream.settings import Settings
 from eci_stream.stream.survey_topics import Rejections, SeriesHealth, read_health, read_rejections
 
@@ -77,23 +76,26 @@ def _ask_database(settings: Settings, survey: Survey) -> dict[str, SeriesHealth 
 
 
 def _ask_kafka(settings: Settings, survey: Survey) -> dict[str, SeriesHealth | None]:
+    return ask_about_groups(settings, lambda admin: _read_kafka(admin, settings, survey))
+
+
+def _read_kafka(admin: KafkaAdminClient, settings: Settings, survey: Survey) -> dict[str, SeriesHealth | None]:
     topics = settings.topics
     inputs = (topics.forecasts, topics.labels, topics.rerouted)
     audited = (topics.outcomes, topics.journal, topics.rejected)
-    with admin_client(settings) as admin:
-        present = admin.list_topics()
-        if missing := [topic for topic in (*inputs, *audited, topics.health) if topic not in present]:
-            raise EciError(
-                f"There is no topic {missing[0]} at {settings.brokers}, or no access to it. "
-                "Start `eci worker`, which creates it, or check ECI_APP."
-            )
-        survey.stream = describe_group(admin, settings, settings.group, inputs)
-        audit = describe_group(admin, settings, settings.audit_group, audited)
-        if settings.database_url or audit.members or committed_offsets(admin, audit.name):
-            survey.audit = audit
-        survey.webhook = _webhook(admin, settings)
-        survey.rejections = read_rejections(admin, settings)
-        return read_health(admin, settings)
+    present = admin.list_topics()
+    if missing := [topic for topic in (*inputs, *audited, topics.health) if topic not in present]:
+        raise EciError(
+            f"There is no topic {missing[0]} at {settings.brokers}, or no access to it. "
+            "Start `eci worker`, which creates it, or check ECI_APP."
+        )
+    survey.stream = describe_group(admin, settings, settings.group, inputs)
+    audit = describe_group(admin, settings, settings.audit_group, audited)
+    if settings.database_url or audit.members or committed_offsets(admin, audit.name):
+        survey.audit = audit
+    survey.webhook = _webhook(admin, settings)
+    survey.rejections = read_rejections(admin, settings)
+    return read_health(admin, settings)
 
 
 def _webhook(admin: KafkaAdminClient, settings: Settings) -> Group | None:
