@@ -67,9 +67,9 @@ def _percentiles_ms(settings: Settings, steps: range) -> list[float]:
     return quantiles((1000 * (received[key] - at) for key, at in sent.items()), n=100)
 
 
-def send_steadily(settings: Settings, steps: range) -> Stamps:
+def send_steadily(settings: Settings, steps: range, linger_ms: int = 0) -> Stamps:
     """Sends on a fixed schedule, whatever comes back: a forecast, a label, and so on."""
-    producer = Producer({"bootstrap.servers": settings.brokers, "linger.ms": 0, "socket.nagle.disable": True})
+    producer = Producer({"bootstrap.servers": settings.brokers, "linger.ms": linger_ms, "socket.nagle.disable": True})
     inputs = (settings.topics.forecasts, settings.topics.labels)
     for topic in inputs:
         producer.list_topics(topic, _PATIENCE_SECONDS)

@@ -91,11 +91,13 @@ def delay(session: Session) -> Iterator[Result]:
 
             follow(workers.children, lambda: "is storing" not in workers.children[0].log)
             probe("probe/warm-up")
-            traffic, pauses = pool.submit(send_steadily, settings, range(session.size(30, 2))), random.Random(1)
+            traffic = pool.submit(send_steadily, settings, range(session.size(30, 2)), linger_ms=50)
+            pauses = random.Random(1)
             while not (seconds and traffic.done()):
                 time.sleep(pauses.uniform(0, 0.5))  # or each would meet the same point of the writer's round
                 seconds.append(probe(f"probe/{len(seconds)}"))
             traffic.result()
+            producer.flush(_PATIENCE_SECONDS)
     ours = f"Slowest of {len(seconds)}: {figure(max(seconds))} s"
     yield Result("Forecast to `eci.latest`", median(seconds), "s", ours, samples={"seconds": seconds})
 

@@ -30,16 +30,16 @@ def test_health_has_each_series_last_state_and_its_trouble_stops_nothing_else(se
     def states():
         return {row["series"]: row["state"] for row in sql(url, "SELECT * FROM eci.health")}
 
-    topic = settings.topics.health
+    topic, twin = settings.topics.health, change("meter1", "unjoined", detail="Its twin differs only in case.")
     odd = [b"{", None, change("a\0", "ok"), change("x", "ok") | {"since": "0001-01-01T00:00:00+01:00"}]
     send(settings, topic, odd, key="odd")
     send(settings, topic, [change("a", "warming"), change("gone", "ok"), change("Meter 1", "unjoined")])
     with writing(settings) as status:
         wait_until(lambda: len(states()) == 3)
-        send(settings, topic, [change("a", "broken", "warming", "'\0"), change("gone", None), change("meter1", "ok")])
-        wait_until(lambda: states() == {"a": "broken", "Meter 1": "unjoined", "meter1": "ok"})
+        send(settings, topic, [change("a", "broken", "warming", "'\0"), change("gone", None), twin])
+        wait_until(lambda: states() == {"a": "broken", "Meter 1": "unjoined", "meter1": "unjoined"})
         details = {row["series"]: row["detail"] for row in sql(url, "SELECT * FROM eci.health")}
-        assert (details["a"], details["meter1"]) == ("'\\0", "Why.")
+        assert (details["a"], details["meter1"]) == ("'\\0", twin["detail"])
         assert details["Meter 1"].startswith('Why. The series "meter1" differs only in case or spacing')
         wait_until(lambda: len(sql(url, "SELECT * FROM eci.freshness WHERE as_of > now() - interval '30 s'")) == 2)
 

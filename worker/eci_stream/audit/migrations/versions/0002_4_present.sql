@@ -65,7 +65,7 @@ CREATE TABLE eci_private.health (
 CREATE INDEX health_by_series ON eci_private.health USING hash (series);
 CREATE INDEX health_by_likeness ON eci_private.health (likeness);
 
--- Twins usually live on different partitions, so no worker can see both.
+-- Twins usually live on different partitions, so the worker that wrote the detail may not have seen both.
 CREATE VIEW eci.health AS
 SELECT series, state, since,
     detail || coalesce(CASE WHEN state IN ('unjoined', 'warming', 'silent') AND detail !~ 'differs only in case' THEN (
