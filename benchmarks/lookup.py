@@ -16,6 +16,7 @@ import psycopg
 from confluent_kafka import Producer
 from sqlalchemy import Engine, text
 
+from benchmarks import topics
 from benchmarks.checks import WrongOutput
 from benchmarks.latency import send_steadily
 from benchmarks.load import PARTITIONS, Load, time_of
@@ -75,19 +76,23 @@ def answer(session: Session) -> Iterator[Result]:
 
 
 def delay(session: Session) -> Iterator[Result]:
-    """From sending a forecast to finding its interval in `eci.latest`, at 1,000 events/s."""
+    """From reading an interval on its topic to finding it in `eci.latest`, at 1,000 events/s."""
     with prepared_workers(session, audit=True) as workers, ThreadPoolExecutor(1) as pool:
         workers.start()
         settings, seconds = workers.settings, []
         producer = Producer({"bootstrap.servers": settings.brokers, "linger.ms": 0})
-        with psycopg.connect(settings.require_database_url(), autocommit=True) as database:
+        with (
+            psycopg.connect(settings.require_database_url(), autocommit=True) as database,
+            topics.reader(settings, settings.topics.intervals) as consumer,
+        ):
 
             def probe(name: str) -> float:
                 forecast = orjson.dumps({"series": name, "time": format_time(time_of(0)), "value": 1})
-                missing, sent = "SELECT 1 - count(*) FROM eci.latest WHERE series = %s", time.perf_counter()
                 producer.produce(settings.topics.forecasts, forecast, name, home_partition(name, PARTITIONS))
+                follow(workers.children, lambda: all(one.key() != name.encode() for one in consumer.consume(10_000, 0)))
+                missing, published = "SELECT 1 - count(*) FROM eci.latest WHERE series = %s", time.perf_counter()
                 follow(workers.children, lambda: database.execute(missing, [name]).fetchone()[0])
-                return time.perf_counter() - sent
+                return time.perf_counter() - published
 
             follow(workers.children, lambda: "is storing" not in workers.children[0].log)
             probe("probe/warm-up")
@@ -99,7 +104,7 @@ def delay(session: Session) -> Iterator[Result]:
             traffic.result()
             producer.flush(_PATIENCE_SECONDS)
     ours = f"Slowest of {len(seconds)}: {figure(max(seconds))} s"
-    yield Result("Forecast to `eci.latest`", median(seconds), "s", ours, samples={"seconds": seconds})
+    yield Result("Published interval to `eci.latest`", median(seconds), "s", ours, samples={"seconds": seconds})
 
 
 def _milliseconds(ask: Callable[[str], list], name: str) -> float:

@@ -64,3 +64,7 @@ def test_each_way_gives_what_was_published_and_tells_when_the_feed_breaks(settin
             page.get_by_role("link", name=NAME).first.click()
             expect(page.locator("#key-upcoming")).to_be_visible()
             assert painted(page, "band", "ahead") and page.locator("main img").count() == 0
+
+            eci("series", "delete", NAME, "--yes", settings=settings)
+            worker.wait_until(lambda: (route()["intervals"], route()["health"]) == ([], None), 60)
+            assert query(settings, "SELECT series FROM eci.latest UNION SELECT series FROM eci.health") == []
