@@ -73,7 +73,7 @@ def test_the_readme_s_commands_run(settings, tmp_path):
     )
     (tmp_path / "feed.csv").write_text("\n".join(["time,forecast,actual", *rows]))
     shown = {name: arguments for name, *arguments in commands(PAGES[0])}
-    assert set(shown) == {"replay", "compare", "demo", "worker", "feed", "audit", "tail"}
+    assert set(shown) == {"replay", "compare", "demo", "worker", "feed", "audit", "tail", "status"}
 
     def run(name, *more):
         return eci(name, *shown[name], *more, settings=settings, cwd=tmp_path).stdout
@@ -83,6 +83,7 @@ def test_the_readme_s_commands_run(settings, tmp_path):
             run(name)
         worker.wait_until(lambda: query(settings, "select count(*) from eci.outcomes") == [(600,)], 120)
         assert "green" in run("audit")
+        assert "1 worker" in run("status")
         assert "2026-01-01" in run("tail", "--from-start", "--count", 1)
     assert len((tmp_path / "intervals.csv").read_text().splitlines()) == 601
     assert (tmp_path / "methods.png").read_bytes().startswith(b"\x89PNG")

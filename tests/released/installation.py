@@ -75,7 +75,7 @@ class Installation:
             "ECI_BROKERS": self.brokers,
             "ECI_DATABASE_URL": self.database_url,
             "ECI_CONSUMER_GROUP": self.prefix,
-            **{f"ECI_{role.upper()}_TOPIC": self.topic(role) for role in _ROLES},
+            **{f"ECI_{role.upper()}_TOPIC": self.topic(role) for role in (*_ROLES, "health")},
         }
 
     def worker(self, *args, **env):

@@ -16,7 +16,7 @@ def test_its_waiting_intervals_and_its_series_appear(stack):
         installation.load()
         with pytest.raises(EciError, match="Run this release's `eci worker`"):
             ask(AUTO_SERIES[0])
-        with installation.worker(ECI_HEALTH_TOPIC=installation.topic("health")) as worker:
+        with installation.worker() as worker:
             worker.wait_until(installation.has_read_everything, 300)
             worker.wait_until(lambda: worker.log.count("eci.latest starts partition") == 2, 120)
             worker.wait_until(lambda: {row[0] for row in installation.query("TABLE eci.health")} >= every, 120)
