@@ -83,6 +83,7 @@ def test_of_two_at_once_the_later_stops_the_earlier(settings, monkeypatch):
     ensure_topics(settings)
     mendable = rejection(topic=topics.labels, reason=NO_ZONE, original=json.dumps(local(label(0))))
     hopeless = [mendable | {"truncated": True}, mendable | {"topic": topics.rerouted}, b"not a rejection"]
+    hopeless.append(mendable | {"reason": "epoch_seconds", "original": json.dumps(label(0, time=1_767_225_600))})
     send(settings, topics.rejected, [mendable, *hopeless])
     send_planned, later = redriving._Redrive.send, []
 
@@ -97,5 +98,5 @@ def test_of_two_at_once_the_later_stops_the_earlier(settings, monkeypatch):
 
     with pytest.raises(EciError, match="by another that has taken over"):
         with_topics(settings, overtake)
-    assert (later[0].to_send, later[0].hopeless.total()) == ({NO_ZONE: 1}, 2)
+    assert (later[0].to_send, later[0].hopeless.total()) == ({NO_ZONE: 1}, 3)
     assert len(read_topic(settings, topics.rerouted)) == 1

@@ -59,6 +59,8 @@ class RejectionReader:
             raise Hopeless(Obstacle.NOT_INPUT)
         if rejection.truncated:
             raise Hopeless(Obstacle.CUT_SHORT)
+        if rejection.reason == "epoch_seconds":  # it decodes, and the join refuses it under any settings
+            raise Hopeless(Obstacle.FAULTY)
         source = {name: value for name, value in asdict(rejection).items() if name not in ("v", "reason", "message")}
         try:
             raw, timestamp = original_of(source)
