@@ -253,6 +253,8 @@ class Deployment:
         self.drain()
         published = self.count(self.topics.outcomes) + self.count(self.topics.rejected)
         self.wait_until(lambda: self.stored() >= published)
+        places = (self.settings.brokers, self.settings.app, self.settings.require_database_url())
+        self.wait_until(lambda: verifier.views_are_level(*places))
         self.terminate(*self.workers, *self.audit_writers)
 
     def problems(self, **options):

@@ -32,6 +32,8 @@ def test_it_catches_a_loss_a_duplicate_and_a_changed_bit(deployment):
         (deletion,) = deployment.admin.delete_records([TopicPartition(topic, 0, first.offset() + 1)]).values()
         deletion.result()
         send(settings, topic, [last.value()], key=last.key(), partition=0)
+    *_, last = verifier.read(settings.brokers, topics.health)
+    send(settings, topics.health, [last.value()], key=last.key(), partition=last.partition())
     made_up = json.loads(next(verifier.read(settings.brokers, topics.intervals)).value()) | {"series": "made up"}
     send(settings, topics.intervals, [made_up])
 
@@ -45,5 +47,5 @@ def test_it_catches_a_loss_a_duplicate_and_a_changed_bit(deployment):
 
     places = ("intervals topic", "outcomes topic", "rejected topic", "eci.outcomes")
     planted = [(place, kind) for place in places for kind in ("lost", "doubled")]
-    planted += [("intervals topic", "unexpected"), ("eci.outcomes", "different")]
+    planted += [("intervals topic", "unexpected"), ("eci.outcomes", "different"), ("health topic", "doubled")]
     assert Counter((problem.place, problem.kind) for problem in deployment.problems()) == Counter(planted)

@@ -80,6 +80,7 @@ def find_problems(brokers, app, database_url, replay_csv, invalid=(), bounds=Tru
     problems += _compare("outcomes topic", outcomes, _outcome_rows(events("outcomes")), compared)
     rejected = (((event["topic"], event["partition"], event["offset"]), ()) for event in events("rejected"))
     problems += _compare("rejected topic", rejections, rejected)
+    problems += _breaks_in(events("health"))
     with psycopg.connect(database_url) as database:
         rows = database.execute(_STORED_OUTCOMES, {"format": 'YYYY-MM-DD"T"HH24:MI:SS"Z"'})
         problems += _compare("eci.outcomes", outcomes, ((Key(*row[:5]), row[5:]) for row in rows), compared)
@@ -89,6 +90,15 @@ def find_problems(brokers, app, database_url, replay_csv, invalid=(), bounds=Tru
         totals = ((row[:3], row[3:]) for row in rows)
         problems += _compare("eci.coverage", _totals_of(outcomes), totals, slice(None if bounds else 1))
     return problems
+
+
+def views_are_level(brokers, app, database_url):
+    """Once every forecast has its label, `eci.latest` is empty, and `eci.health` has each series' last change."""
+    changes = (json.loads(record.value()) for record in read(brokers, f"{app}.health"))
+    states = {change["series"]: change["state"] for change in changes}
+    with psycopg.connect(database_url) as database:
+        stored = database.execute("SELECT series, state FROM eci.health").fetchall()
+        return not database.execute("TABLE eci.latest LIMIT 1").fetchall() and sorted(stored) == sorted(states.items())
 
 
 def describe(problems):
@@ -108,6 +118,18 @@ def _compare(place, expected, found, compared=slice(None)):
             problems.append(Problem(place, "different", key, f"{values} should be {expected[key]}"))
         seen.add(key)
     return problems + [Problem(place, "lost", key) for key in expected if key not in seen]
+
+
+def _breaks_in(changes):
+    """Each change of a series' health must start from the state that the one before it gave."""
+    problems, states = [], {}
+    for change in changes:
+        state = states.get(change["series"])
+        if change["previous"] != state:
+            kind = "doubled" if change["state"] == state else "lost"
+            problems.append(Problem("health topic", kind, (change["series"], change["since"]), f"after {state}"))
+        states[change["series"]] = change["state"]
+    return problems
 
 
 def _read_replay(path):
