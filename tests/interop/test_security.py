@@ -106,9 +106,9 @@ def test_every_client_works_with_just_its_documented_acls(secured, tls_url, act_
         survey = take_survey(settings("status"))
         assert survey.complete and survey.stream.members and survey.series[0].series == "load", survey.problems
         if protocol == "SASL_PLAINTEXT":  # once is enough
-            reset = eci("series", "reset", "load", "--yes", "--wait", 120, settings=settings("stream"))
+            reset = eci("series", "reset", "load", "--yes", "--wait", 120, settings=settings("repair"))
             assert "Reset 1 series." in reset.stdout
-            assert "Nothing to send." in eci("redrive", settings=settings("stream")).stdout
+            assert "Nothing to send." in eci("redrive", settings=settings("repair")).stdout
     assert stream.exit_code == audit.exit_code == 0
     assert "Authoriz" not in stream.log + audit.log
     assert_no_secret(secured, stream.log, audit.log, fed.stdout, fed.stderr, tailed.stderr)

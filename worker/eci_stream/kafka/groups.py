@@ -76,7 +76,7 @@ def committed_offsets(admin: KafkaAdminClient, group: str) -> Offsets:
 
 
 def describe_group(admin: KafkaAdminClient, settings: Settings, name: str, topics: Collection[str]) -> Group:
-    members = _members(admin, name)
+    members = members_of(admin, name)
     done = committed_offsets(admin, name)
     unread = {
         partition: range(max(done.get(partition, 0), held.start), held.stop)
@@ -112,7 +112,7 @@ def _soon_reaches(admin: KafkaAdminClient, group: str, ends: Offsets) -> bool:
     return False
 
 
-def _members(admin: KafkaAdminClient, name: str) -> list[Member]:
+def members_of(admin: KafkaAdminClient, name: str) -> list[Member]:
     group = admin.describe_groups([name])[name]
     for passing in _NO_COORDINATOR:
         if passing.__name__ in (group["error"] or ""):  # this client gives it as text

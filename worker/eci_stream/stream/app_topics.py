@@ -9,11 +9,12 @@ from aiokafka import TopicPartition
 from kafka import KafkaAdminClient
 from kafka import TopicPartition as AdminPartition
 from kafka.admin import OffsetSpec
-from kafka.errors import GroupIdNotFoundError, UnknownTopicOrPartitionError, for_code
+from kafka.errors import UnknownTopicOrPartitionError, for_code
 
 from eci_stream.errors import EciError
 from eci_stream.kafka.failures import explain, remedy_for
 from eci_stream.kafka.fetch import Fetcher
+from eci_stream.kafka.groups import ask_about_groups, committed_offsets, members_of
 from eci_stream.kafka.records import Record
 from eci_stream.kafka.scan import scan
 from eci_stream.kafka.topics import admin_client
@@ -23,7 +24,8 @@ from eci_stream.stream.origins import Fence
 T = TypeVar("T")
 
 _ROLES: Final = ("labels", "forecasts", "rerouted", "rejected", "changelog")
-_POLL_SECONDS: Final = 0.1
+_POLL_SECONDS: Final = 0.01
+_GROUP_POLL_SECONDS: Final = 0.5  # each look takes a connection
 _COMMIT_SECONDS: Final = 2  # a live worker's transaction is over by then
 
 
@@ -54,26 +56,24 @@ class AppTopics:
         partition, end = TopicPartition(topic, number), self.ends(topic)[number]
         deadline = time.monotonic() + _COMMIT_SECONDS
         while (await self.fetcher.extent(partition))[1] < end and time.monotonic() < deadline:
-            await asyncio.sleep(_POLL_SECONDS / 10)
+            await asyncio.sleep(_POLL_SECONDS)
         async for record in scan(self.fetcher, partition, start):
             yield record
 
     def has_workers(self) -> bool:
-        try:
-            return bool(self._admin.describe_groups([self.settings.group])[self.settings.group]["members"])
-        except GroupIdNotFoundError:
-            return False
+        return bool(ask_about_groups(self.settings, lambda admin: members_of(admin, self.settings.group)))
 
     async def wait_for_workers(self, ends: Mapping[tuple[str, int], int], seconds: float) -> set[tuple[str, int]]:
         """The topics' partitions that are not read up to these offsets, after so long or once no worker is running."""
         group, deadline = self.settings.group, time.monotonic() + seconds
         while True:
-            offsets = self._admin.list_group_offsets(group)[group]
-            reached = {(tp.topic, tp.partition): found.offset for tp, found in offsets.items()}
-            behind = {place for place, end in ends.items() if max(reached.get(place, 0), 0) < end}
-            if not behind or time.monotonic() >= deadline or not self.has_workers():
+            members, offsets = ask_about_groups(
+                self.settings, lambda admin: (members_of(admin, group), committed_offsets(admin, group))
+            )
+            behind = {place for place, end in ends.items() if offsets.get(AdminPartition(*place), 0) < end}
+            if not behind or not members or time.monotonic() >= deadline:
                 return behind
-            await asyncio.sleep(_POLL_SECONDS)
+            await asyncio.sleep(_GROUP_POLL_SECONDS)
 
 
 def with_topics(settings: Settings, work: Callable[[AppTopics], Awaitable[T]]) -> T:
