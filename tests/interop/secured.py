@@ -75,11 +75,13 @@ class SecuredServers:
     def verified(self, url):
         return f"{url}?{urlencode({'sslmode': 'verify-full', 'sslrootcert': self.certificate.certificate})}"
 
-    def new_app(self, without=None, principal=None):
-        """Grants the documented ACLs for a new app name, but none on the resource type `without`."""
+    def new_app(self, without=None, principal=None, withheld=()):
+        """Grants a new app the documented ACLs, but none on the resource type `without` or the `withheld` names."""
         app = f"test-{uuid.uuid4().hex[:12]}"
         acls = []
         for user, resource, name, operation in documented_acls():
+            if name in withheld:
+                continue
             pattern = ACLResourcePatternType.PREFIXED if name.endswith("*") else ACLResourcePatternType.LITERAL
             name = name.replace("eci", app).replace("GROUP", f"{app}-reader").rstrip("*")
             target = ResourcePattern(ResourceType[_constant(resource)], name, pattern)

@@ -11,7 +11,7 @@ import psutil
 import psycopg
 import pytest
 
-from eci_stream import Publisher, subscribe_intervals, subscribe_outcomes
+from eci_stream import FeedWarning, Publisher, latest_intervals, subscribe_intervals, subscribe_outcomes
 from eci_stream.errors import EciError
 from eci_stream.local.environment import environment_for
 from eci_stream.local.ports import free_port
@@ -174,3 +174,26 @@ def test_nothing_listens_unless_told_and_then_on_loopback(settings):
         for route in ("/", "/table/", "/table/state/", "/router/", "/graph/"):  # Faust's own
             with pytest.raises(urllib.error.HTTPError, match="404"):
                 opener.open(f"http://127.0.0.1:{port}{route}", timeout=30)
+
+
+def test_an_audit_with_the_first_release_s_acls_goes_on_and_says_what_it_lacks(secured, tls_url):
+    app = secured.new_app(withheld=("eci.intervals", "eci.health", "eci.changelog"))
+
+    def settings(user):
+        return secured.settings(app, user, "SASL_PLAINTEXT", "PLAIN", database_url=tls_url)
+
+    def count():
+        with psycopg.connect(tls_url) as database:
+            return database.execute("SELECT count(*) FROM eci.outcomes").fetchone()[0]
+
+    with (
+        Worker(settings("stream"), "--only", "stream") as stream,
+        Worker(settings("audit"), "--only", "audit") as audit,
+    ):
+        stream.wait_until(lambda: "Ready" in stream.log, 120)
+        lacks = [f"operations.md. It must read {app}.{topic}" for topic in ("health", "intervals")]
+        audit.wait_until(lambda: all(lack in audit.log for lack in lacks), 120)
+        eci("feed", "-", settings=settings("feed"), input=FEED)
+        audit.wait_until(lambda: count() == 2, 120)
+    with pytest.warns(FeedWarning, match="has not caught up with Kafka"):
+        assert latest_intervals("load", database_url=tls_url, app=app) == []

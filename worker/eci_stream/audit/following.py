@@ -24,6 +24,7 @@ from eci_stream.audit.reading import BatchSize, PacedReading
 from eci_stream.audit.records import UNREADABLE, refuse_newer_format
 from eci_stream.audit.store import Slice
 from eci_stream.audit.tasks import briefly, cancel, in_thread
+from eci_stream.kafka.failures import Remedy
 from eci_stream.kafka.fetch import Fetcher
 from eci_stream.kafka.lineage import LogChanged
 from eci_stream.kafka.records import Record
@@ -151,6 +152,8 @@ class Follower(ABC):
 
     def _report(self, error: Exception) -> None:
         remedy, sentence = failures.diagnose(error, self._settings)
+        if remedy is Remedy.REFUSE:
+            sentence = f"an operator. {sentence} It must read {', '.join(self._all_topics())}."
         said, at = self._warned
         if sentence != said or time.monotonic() > at + _REPEAT_WARNING_SECONDS:
             self._warned = sentence, time.monotonic()
