@@ -12,6 +12,7 @@ import msgspec
 import pytest
 from kafka import KafkaProducer
 from prometheus_client import CollectorRegistry
+from pydantic import SecretStr
 
 from eci_stream.engine.published import HealthChange
 from eci_stream.errors import InputError
@@ -45,7 +46,7 @@ def deliver(url, event, until_failures=None):
         return registry.get_sample_value("eci_webhook_failures_total")
 
     async def run():
-        receiver = Receiver(url, WebhookMetrics(registry))
+        receiver = Receiver(SecretStr(url), WebhookMetrics(registry))
         task = asyncio.create_task(receiver.deliver(msgspec.convert(event, HealthChange), json.dumps(event).encode()))
         while not task.done() and failures() < (until_failures or 100):
             await asyncio.sleep(0.005)

@@ -1,8 +1,8 @@
 """Connections to the audit database, and its failures told without the password."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 import psycopg
@@ -15,6 +15,7 @@ from eci_stream.errors import EciError, InputError
 DatabaseError = (DBAPIError, psycopg.Error)
 
 _SCHEMES = {"postgresql", "postgres", "postgresql+psycopg", "postgresql+psycopg2"}
+_WHICH_DATABASE = ("host", "hostaddr", "port", "dbname", "service")
 # Notice a server that has vanished within half a minute. The URL may say otherwise.
 _DEFAULTS = {
     "connect_timeout": "5",
@@ -31,15 +32,25 @@ _IN_EACH_TRANSACTION = """
 """
 
 
-def open_database(url: str) -> Engine:
+def open_database(url: str, latest_url: Callable[[], str] | None = None) -> Engine:
     """A pool of connections. libpq reads the URL, so all its parameters work, those for TLS included.
 
     Nothing outlives a transaction, not even a prepared statement, because a pooler may lend each another session.
+    A new connection follows `latest_url` as its login is rotated, but never to another database: a pool has one.
     """
     parameters = _parse(url)
+
+    def connect() -> psycopg.Connection[Any]:
+        nonlocal parameters
+        with suppress(InputError):
+            latest = _parse(latest_url()) if latest_url else parameters
+            if all(latest.get(name) == parameters.get(name) for name in _WHICH_DATABASE):
+                parameters = latest
+        return psycopg.connect(**parameters, prepare_threshold=None)
+
     engine = create_engine(
         "postgresql+psycopg://",
-        creator=lambda: psycopg.connect(**parameters, prepare_threshold=None),
+        creator=connect,
         hide_parameters=True,
         isolation_level="READ COMMITTED",  # writers take a lock, and must then see what its last holder committed
     )
@@ -110,7 +121,10 @@ def cause(error: BaseException) -> BaseException:
 
 def describe_failure(url: str, error: BaseException) -> str:
     """'Postgres at host:port: what went wrong', safe to log."""
-    parameters = _parse(url)
+    try:
+        parameters = _parse(url)
+    except InputError as invalid:  # its file has changed since the start
+        return f"Postgres. {invalid}"
     host = parameters.get("host") or os.environ.get("PGHOST", "its local socket")
     port = parameters.get("port") or os.environ.get("PGPORT", "5432")
     reason = " ".join(str(cause(error)).partition("\n")[0].split()) or type(error).__name__

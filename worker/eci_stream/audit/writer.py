@@ -48,7 +48,7 @@ class AuditWriter:
         self._settings = settings
         self._status = status
         self._url = settings.require_database_url()
-        self._database = open_database(self._url)
+        self._database = open_database(self._url, settings.require_database_url)
         self._streams = topics_of(settings)
         self._extents: dict[Source, Extent] = {}
         self._offsets: dict[Source, int] = {}  # of this writer's partitions, as stored

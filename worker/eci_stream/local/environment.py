@@ -8,6 +8,7 @@ from pydantic import SecretStr
 
 from eci_stream.settings import Settings
 from eci_stream.settings.model import CALIBRATION_KEYS
+from eci_stream.settings.secret_files import SUFFIX, FileSecret
 
 ECI = (sys.executable, "-m", "eci_stream")
 
@@ -19,6 +20,9 @@ def environment_for(settings: Settings, directory: Path) -> dict[str, str]:
     """
     given = settings.model_dump(exclude_defaults=True, exclude_none=True)
     given |= {f"limits_{name}": value for name, value in given.pop("limits", {}).items()}
+    for name, value in settings:
+        if isinstance(value, FileSecret) and value.can_be_read_again:
+            given[name + SUFFIX] = given.pop(name).path
     if given.get("series"):
         import tomli_w
 

@@ -10,16 +10,19 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Final
 
-from pydantic import ValidationError
+from pydantic import SecretStr, ValidationError
 
 from eci_stream.calibration.spec import Calibration
 from eci_stream.errors import InputError
 from eci_stream.settings.model import CALIBRATION_KEYS, LimitSettings, Settings
+from eci_stream.settings.secret_files import SUFFIX, FileSecret
 
 FILE_VERSION: Final = 1
 
 _DEFAULT_FILE: Final = Path("eci.toml")
 _METHOD_OPTIONS: Final = frozenset(CALIBRATION_KEYS) - Calibration().to_dict().keys()
+_SECRETS: Final = tuple(name for name, field in Settings.model_fields.items() if field.annotation == SecretStr | None)
+_KEYS: Final = frozenset((*Settings.model_fields, *(name + SUFFIX for name in _SECRETS)))
 
 
 def load_settings(config: Path | str | None = None, **flags: Any) -> Settings:
@@ -29,15 +32,30 @@ def load_settings(config: Path | str | None = None, **flags: Any) -> Settings:
     places = dict.fromkeys(values, f"in {path}")
     environment = _read_environment()
     flags = {name: value for name, value in flags.items() if value is not None}
-    _check_keys(flags, Settings.model_fields, "")
+    _check_keys(flags, _KEYS, "")
+    secrets = _take_secrets((flags, "{key}"), (environment, "ECI_{KEY}"), (values, "{key} in the settings file"))
     _drop_other_methods_tuning(values, environment, flags)
     for layer, place in ((environment, "in ECI_{}"), (flags, "")):
         _override(values, layer)
         places |= {name: place.format(name.upper() + "_*" * (name == "limits")) for name in layer}
     try:
-        return Settings.model_validate(values)
+        return Settings.model_validate(values | secrets)
     except ValidationError as error:
         raise InputError(_describe(error, places)) from None
+
+
+def _take_secrets(*layers: tuple[dict[str, Any], str]) -> dict[str, Any]:
+    """Each secret from the first layer that has it or its file. The layers lose their `*_file` keys."""
+    secrets: dict[str, Any] = {}
+    for layer, spelling in layers:
+        for name in _SECRETS:
+            plain, in_file = (spelling.format(key=key, KEY=key.upper()) for key in (name, name + SUFFIX))
+            path = layer.pop(name + SUFFIX, None)
+            if path is not None and name in layer:
+                raise InputError(f"Both {plain} and {in_file} are set. Keep one.")
+            if name not in secrets and (path is not None or name in layer):
+                secrets[name] = layer[name] if path is None else FileSecret(path, in_file)
+    return secrets
 
 
 def _drop_other_methods_tuning(file: dict[str, Any], environment: dict[str, Any], flags: dict[str, Any]) -> None:
@@ -72,7 +90,7 @@ def _read_environment() -> dict[str, Any]:
     def given(names: Iterable[str], prefix: str) -> dict[str, Any]:
         return {name: value for name in names if (value := os.environ.get(prefix + name.upper()))}
 
-    values = given(Settings.model_fields.keys() - {"series", "limits"}, "ECI_")
+    values = given(_KEYS - {"series", "limits"}, "ECI_")
     for flag, value in given(("level", "quantile"), "ECI_").items():  # named like the flags
         values.setdefault(f"{flag}s", value)
     if limits := given(LimitSettings.model_fields, "ECI_LIMITS_"):
@@ -95,7 +113,7 @@ def _read_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. {_toml_advice(text, str(error))}") from None
 
     _check_version(path, values.pop("version", FILE_VERSION))
-    _check_keys(values, Settings.model_fields, f" in {path}")
+    _check_keys(values, _KEYS, f" in {path}")
     if not isinstance(values.get("limits", {}), dict):
         raise InputError(f"limits in {path} must be a table: write [limits] above its keys.")
     _check_keys(values.get("limits", {}), LimitSettings.model_fields, f" under [limits] in {path}")
@@ -132,7 +150,7 @@ def _check_keys(given: Iterable[str], known: Iterable[str], place: str) -> None:
     for key in given:
         if key in known:
             continue
-        if key in Settings.model_fields:
+        if key in _KEYS:
             hint = "It belongs at the top of the file, above every table."
         elif key in LimitSettings.model_fields:
             hint = "It belongs under [limits]."

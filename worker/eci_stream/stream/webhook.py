@@ -73,7 +73,7 @@ async def _connect_and_deliver(settings: Settings, metrics: WebhookMetrics, earl
     assert settings.webhook_url is not None
     forbid_topic_creation()
     async with AsyncExitStack() as stack:
-        receiver = Receiver(settings.webhook_url.get_secret_value(), metrics)
+        receiver = Receiver(settings.webhook_url, metrics)
         stack.push_async_callback(lambda: briefly(receiver.close()))
         consumer = AIOKafkaConsumer(
             client_id="eci-webhook",

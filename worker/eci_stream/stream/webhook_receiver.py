@@ -13,6 +13,7 @@ from typing import Final, NamedTuple
 
 import aiohttp
 from prometheus_client import CollectorRegistry, Counter, Gauge
+from pydantic import SecretStr
 
 from eci_stream.engine.published import HealthChange
 
@@ -43,7 +44,7 @@ class _Failure(NamedTuple):
 
 
 class Receiver:
-    def __init__(self, url: str, metrics: WebhookMetrics) -> None:
+    def __init__(self, url: SecretStr, metrics: WebhookMetrics) -> None:
         self._url = url
         self._metrics = metrics
         self._warned_at: float | None = None
@@ -89,10 +90,10 @@ class Receiver:
         return failure
 
     async def _post(self, change: HealthChange, body: bytes) -> _Failure | None:
-        headers = {"Idempotency-Key": change.id}
+        url, headers = self._url.get_secret_value(), {"Idempotency-Key": change.id}
         try:
             # A redirect would turn the POST into a GET, whose success says nothing.
-            async with self._session.post(self._url, data=body, headers=headers, allow_redirects=False) as answer:
+            async with self._session.post(url, data=body, headers=headers, allow_redirects=False) as answer:
                 status, wait = answer.status, answer.headers.get("Retry-After", "")
         except (aiohttp.ClientError, OSError, ValueError) as error:
             return _Failure(_describe(error))

@@ -24,12 +24,18 @@ _PREPARE = text("SELECT set_config('statement_timeout', :timeout, true), set_con
 
 
 class Reader:
-    def __init__(self, url: str, zone: str, timeout_seconds: float = _TIMEOUT_SECONDS) -> None:
+    def __init__(
+        self,
+        url: str,
+        zone: str,
+        timeout_seconds: float = _TIMEOUT_SECONDS,
+        latest_url: Callable[[], str] | None = None,
+    ) -> None:
         self._url = url
         # Postgres reads an offset the POSIX way, in which east is negative.
         self._zone = {"+": f"UTC-{zone[1:]}", "-": f"UTC+{zone[1:]}"}.get(zone[0], zone)
         self._timeout_seconds = timeout_seconds
-        self._database = open_database(url).execution_options(
+        self._database = open_database(url, latest_url).execution_options(
             isolation_level="REPEATABLE READ", postgresql_readonly=True
         )
         self._threads = ThreadPoolExecutor(_CONNECTIONS, thread_name_prefix="dashboard")

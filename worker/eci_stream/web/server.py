@@ -24,7 +24,7 @@ _LONGEST_ADDRESS = 65_536  # A series' name may be long, and percent-encoded.
 def serve(settings: Settings, host: str, port: int, allowed_hosts: Sequence[str], say: Callable[[str], None]) -> None:
     """Serve until SIGINT or SIGTERM. Postgres need not be up: the page says so until it is."""
     zone = re.sub(r"^UTC(?=[+-])", "", str(settings.zone() or "UTC"))  # Browsers take +10:00, but not UTC+10:00.
-    reader = Reader(settings.require_database_url(), zone)
+    reader = Reader(settings.require_database_url(), zone, latest_url=settings.require_database_url)
     with _listen(host, port) as listener:
         address, port = listener.getsockname()[:2]
         loopback = ip_address(address).is_loopback
