@@ -34,6 +34,8 @@ def shape_of_type(hint, path=""):
         return {f"{path}: {value!r}" for value in arguments}
     if origin is list:
         return shape_of_type(arguments[0], f"{path}[]")
+    if origin is dict:
+        return {f"{path}: object"}
     if hint in JSON_TYPES:
         return {f"{path}: {JSON_TYPES[hint]}"}
     shape = {entry for name, field in get_type_hints(hint).items() for entry in shape_of_type(field, f"{path}.{name}")}

@@ -36,7 +36,7 @@ _COPY_JOURNAL = "COPY eci_private.journal (history, number, outcomes_stored, ent
 _COPY_REVISIONS = """
     COPY eci_private.revisions (history, number, series_key, time, observed_at, actual, late, app, series) FROM STDIN
 """
-_REJECTED_COLUMNS = ", ".join(f'"{name}"' for name in Rejection.__struct_fields__[1:])  # all but `v`
+_REJECTED_COLUMNS = ", ".join(f'"{name}"' for name in Rejection.__struct_fields__[1:-1])  # all but `v` and `key`
 _COPY_REJECTED = f"COPY eci_private.rejected (app, {_REJECTED_COLUMNS}) FROM STDIN"
 _LOCK_HISTORIES = text("""
     SELECT partition, history, entries, outcomes FROM eci_private.histories
@@ -216,7 +216,7 @@ class _Transaction:
         if rejections or self._unreadable:
             with self._cursor.copy(_COPY_REJECTED) as copy:
                 for rejection in rejections + self._unreadable:
-                    copy.write_row((self._app, *msgspec.structs.astuple(rejection)[1:]))
+                    copy.write_row((self._app, *msgspec.structs.astuple(rejection)[1:-1]))
 
     def _parse(self, parse: Callable[[Any], T], part: Slice, records: Sequence[Record]) -> list[T]:
         try:

@@ -15,6 +15,7 @@ _COMMANDS: Final = {
     "demo": "Run a feed through local Kafka and Postgres, and print its coverage.",
     "up": "Run local Kafka and Postgres in the foreground.",
     "worker": "Join forecasts with labels, publish intervals and write the audit.",
+    "try": "Show how the first records of the input topics would be read.",
     "feed": "Publish a file's forecasts and labels.",
     "tail": "Print intervals as they are published.",
     "get": "Print a series' current intervals.",

@@ -4,7 +4,7 @@ The types are written out for users' type checkers. A test holds them equal to e
 """
 
 from pathlib import Path
-from typing import Literal, NotRequired, TypeAlias, TypedDict
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
 from eci_stream.client.subscription import Subscription
 from eci_stream.settings import load_settings
@@ -47,6 +47,7 @@ class IntervalEvent(_Forecast):
 
     labels_seen: int
     intervals: list[_Bounds]
+    extra: NotRequired[dict[str, Any]]
 
 
 class _IntervalOutcome(_Forecast):

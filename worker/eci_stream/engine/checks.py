@@ -22,6 +22,13 @@ class Refused(Exception):
         self.reason = reason
 
 
+class Skipped(Exception):
+    """A record rightly holds no event, as a tombstone does. It is counted, and is no rejection."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+
 def check_name(field: str, name: str, limits: Limits) -> None:
     if not name:
         raise Refused("bad_name", f'"{field}" is empty; give it a name.')

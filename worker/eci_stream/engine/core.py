@@ -138,6 +138,8 @@ class Engine:
 
 def _describe(join: Join) -> Output:
     join.output.interval_structs = describe_intervals(join.issued)
+    for place, extra in join.extras.items():
+        join.output.interval_structs[place].extra = extra
     add_outcomes(join.output, join.settlements)
     join.output.warnings = [warning for watch in join.watches for warning in watch.take_warnings(join.now)]
     return join.output

@@ -1,6 +1,7 @@
 """From the bytes of a Kafka record to events, or to the reason why not."""
 
 import json
+import re
 from collections.abc import Iterable
 from datetime import tzinfo
 from itertools import repeat
@@ -18,6 +19,7 @@ from eci_stream.instants import TimeError
 
 _CACHE_SIZE: Final = 20_000
 _NO_TIMESTAMP: Final = -1  # as Kafka writes it
+_SERIES_FIELD: Final = re.compile(rb'"series"\s*:\s*("(?:[^"\\]|\\.)*")')
 _JSON_TYPES: Final[dict[type, str]] = {
     dict: "an object",
     list: "an array",
@@ -36,6 +38,9 @@ def too_large(size: int, limits: Limits) -> Refused:
 
 class Decoder:
     """Decodes one kind of event. `parse` and `event` raise `Refused`."""
+
+    is_mapped = False
+    reads_key = False
 
     def __init__(self, kind: int, limits: Limits, zone: tzinfo | None = None) -> None:
         self._kind = kind
@@ -62,8 +67,8 @@ class Decoder:
             )
         return body
 
-    def event(self, body: Any, timestamp: int, origin: Any = None) -> Event:
-        """One event. `timestamp` is the Kafka record's."""
+    def event(self, body: Any, timestamp: int, origin: Any = None, key: bytes | None = None) -> Event:
+        """One event. `timestamp` and `key` are the Kafka record's."""
         if type(body) is not dict:
             raise Refused("wrong_type", f"The event is {_JSON_TYPES[type(body)]}; send a JSON object.")
         series = _typed("series", body.get("series"), (str,), "a string")
@@ -77,6 +82,18 @@ class Decoder:
         if len(body) > 3 + (given is not None) + (horizon is not None):
             self._check_depth(body)
         return Event(at, self._kind, series, time, value, horizon, lower, upper, given is not None, origin)
+
+    def series_in(self, raw: bytes | None, key: bytes | None) -> str | None:
+        """The name in a record that was refused, if it can be told. It is not checked."""
+        try:
+            try:
+                name = orjson.loads(raw or b"")["series"]
+            except orjson.JSONDecodeError:  # it may hold NaN, or be cut short
+                found = _SERIES_FIELD.search(raw or b"")
+                name = found and orjson.loads(found[1])
+        except (ValueError, KeyError, TypeError):
+            return None
+        return str(name) if type(name) in (int, str) else None
 
     def parse_all(self, raws: list[Any]) -> list[Any] | None:
         """The JSON of many records, or None if any of them needs `parse`."""

@@ -37,6 +37,12 @@ class Event(msgspec.Struct, gc=False):
     upper: float = nan
     dated: bool = True  # whether the producer gave `known_at`; if not, a retry has another, so it identifies nothing
     origin: Any = None  # where it came from, for whoever reports a refusal
+    extra: dict[str, Any] | None = None  # a forecast's own fields, which its interval repeats
+
+
+def plain_fields(event: Event) -> tuple[Any, ...]:
+    """Those before `origin`."""
+    return msgspec.structs.astuple(event)[:-2]
 
 
 series_of: Final = attrgetter("series")

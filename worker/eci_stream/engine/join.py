@@ -38,6 +38,7 @@ class Join:
         self.now = now
         self.output = Output()
         self.issued: list[IssuedForecast] = []
+        self.extras: dict[int, dict[str, Any]] = {}  # by place in `issued`
         self.settlements: list[Settlement | LabelOutcome] = []
         self.watches: dict[FeedWatch, None] = {}  # that may have a warning
         self._warming: list[tuple[Vitals, IssuedForecast]] = []
@@ -106,6 +107,8 @@ class Join:
             previous = learning.previous_ticket(waiting, horizon_index)
         pool.steps.append(pack_step(ISSUE, series.rows[horizon_index], ticket, time, value, lower, upper, at, previous))
         pool.issuing.append(forecast)
+        if event.extra is not None:
+            self.extras[len(self.issued)] = event.extra
         self.issued.append(forecast)
         vitals = series.vitals
         vitals.forecasts.beat(at if at < time else time, self.now)

@@ -54,8 +54,10 @@ def encode_entries(
             entry["policy"] = policy.to_dict()
         if fresh and not entries:
             entry["fresh"] = True
-        # The last column, the origin, has no name and is left out.
-        entry.update(zip(_COLUMNS, zip(*map(astuple, events[start : start + size]), strict=True), strict=False))
+        *columns, _origins, extras = zip(*map(astuple, events[start : start + size]), strict=True)
+        entry.update(zip(_COLUMNS, columns, strict=True))
+        if extras.count(None) < len(extras):
+            entry["extra"] = extras
         encoded = orjson.dumps(entry)
         if len(encoded) > LARGEST_ENTRY_BYTES and size > 1:
             size //= 2
@@ -80,6 +82,8 @@ def decode_entry(value: bytes) -> Entry:
         for name in ("lower", "upper"):
             entry[name] = [nan if end is None else end for end in entry[name]]
         events = list(map(Event, *(entry[name] for name in _COLUMNS)))
+        for event, extra in zip(events, entry["extra"], strict=True) if "extra" in entry else ():
+            event.extra = extra if extra is None else {**extra}
         policy = Policy.from_dict(entry["policy"]) if "policy" in entry else None
         return Entry(entry["sequence"], entry["now"], policy, events, entry.get("fresh") is True)
     except (ValueError, KeyError, TypeError, AttributeError) as error:

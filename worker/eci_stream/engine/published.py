@@ -4,7 +4,7 @@ Fields are written in the order given here. A new field needs a default, because
 releases wrote. After adding one, run tests/schemas/test_definitions.py, which names each place that lacks it.
 """
 
-from typing import Annotated, Final, Literal, TypeAlias, get_args
+from typing import Annotated, Any, Final, Literal, TypeAlias, get_args
 
 from msgspec import Meta, Struct
 
@@ -59,6 +59,7 @@ class Interval(Struct, gc=False, omit_defaults=True):
     labels_seen: int
     intervals: Annotated[list[Bounds], Meta(min_length=1)]
     quantiles: list[Quantile] | None = None
+    extra: dict[str, Any] | None = None
 
 
 class Outcome(Struct, gc=False, omit_defaults=True):
@@ -93,7 +94,7 @@ class LabelOutcome(Struct, gc=False):
     observed_at: str
 
 
-class Rejected(Struct, gc=False):
+class Rejected(Struct, gc=False, omit_defaults=True):
     """An input event that could not be used: why, where it stood in Kafka, and its bytes."""
 
     v: Literal[1]
@@ -107,6 +108,7 @@ class Rejected(Struct, gc=False):
     original: str | None
     encoding: Encoding
     truncated: bool
+    key: str | None = None  # in base64
 
 
 class HealthChange(Struct, gc=False):

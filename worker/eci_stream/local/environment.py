@@ -16,18 +16,18 @@ ECI = (sys.executable, "-m", "eci_stream")
 def environment_for(settings: Settings, directory: Path) -> dict[str, str]:
     """This process's environment, with ECI_* variables for exactly these settings.
 
-    Rules per series have no variable, so they go in a file in `directory`.
+    Rules per series and mappings have no variable, so they go in a file in `directory`.
     """
     given = settings.model_dump(exclude_defaults=True, exclude_none=True)
     given |= {f"limits_{name}": value for name, value in given.pop("limits", {}).items()}
     for name, value in settings:
         if isinstance(value, FileSecret) and value.can_be_read_again:
             given[name + SUFFIX] = given.pop(name).path
-    if given.get("series"):
+    if given.get("series") or given.get("input"):
         import tomli_w
 
         # A variable would win over the rules, so the calibration that they refine goes with them.
-        calibration = {name: given.pop(name) for name in (*CALIBRATION_KEYS, "series") if name in given}
+        calibration = {name: given.pop(name) for name in (*CALIBRATION_KEYS, "series", "input") if name in given}
         given["config"] = directory / "eci.toml"
         given["config"].write_text(tomli_w.dumps(calibration), encoding="utf-8")
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("ECI_")}

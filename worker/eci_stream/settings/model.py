@@ -13,6 +13,7 @@ from eci_stream.engine.policy import Limits, Policy
 from eci_stream.engine.published import State
 from eci_stream.engine.times import DAY_MS
 from eci_stream.errors import InputError
+from eci_stream.settings.mapping import Mappings
 from eci_stream.zones import zone_named
 
 CALIBRATION_KEYS: Final = tuple(field.name for field in dataclasses.fields(Calibration))
@@ -99,6 +100,8 @@ class Settings(_Section):
     ssl_certfile: Path | None = None
     ssl_keyfile: Path | None = None
     ssl_password: SecretStr | None = None
+
+    input: Mappings = Field(default_factory=lambda: Mappings.model_validate({}))
 
     session_timeout_seconds: float = Field(15, ge=1, le=1800)
     batch_events: int = Field(20_000, ge=1, le=1_000_000)

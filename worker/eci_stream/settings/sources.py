@@ -14,6 +14,7 @@ from pydantic import SecretStr, ValidationError
 
 from eci_stream.calibration.spec import Calibration
 from eci_stream.errors import InputError
+from eci_stream.settings.mapping import ForecastMapping, LabelMapping
 from eci_stream.settings.model import CALIBRATION_KEYS, LimitSettings, Settings
 from eci_stream.settings.secret_files import SUFFIX, FileSecret
 
@@ -90,7 +91,7 @@ def _read_environment() -> dict[str, Any]:
     def given(names: Iterable[str], prefix: str) -> dict[str, Any]:
         return {name: value for name in names if (value := os.environ.get(prefix + name.upper()))}
 
-    values = given(_KEYS - {"series", "limits"}, "ECI_")
+    values = given(_KEYS - {"series", "limits", "input"}, "ECI_")
     for flag, value in given(("level", "quantile"), "ECI_").items():  # named like the flags
         values.setdefault(f"{flag}s", value)
     if limits := given(LimitSettings.model_fields, "ECI_LIMITS_"):
@@ -117,12 +118,25 @@ def _read_file(path: Path) -> dict[str, Any]:
     if not isinstance(values.get("limits", {}), dict):
         raise InputError(f"limits in {path} must be a table: write [limits] above its keys.")
     _check_keys(values.get("limits", {}), LimitSettings.model_fields, f" under [limits] in {path}")
+    _check_mappings(values.get("input", {}), path)
     rules = values.get("series", {})
     if not isinstance(rules, dict) or not all(isinstance(rule, dict) for rule in rules.values()):
         raise InputError(f'Each series rule in {path} must be a table named by a glob, such as [series."nsw/*"].')
     for glob, rule in rules.items():
         _check_keys(rule, CALIBRATION_KEYS, f' under [series."{glob}"] in {path}')
     return values
+
+
+def _check_mappings(tables: Any, path: Path) -> None:
+    known = {"forecasts": ForecastMapping.model_fields, "labels": LabelMapping.model_fields}
+    if not isinstance(tables, dict) or not all(role in known and isinstance(tables[role], dict) for role in tables):
+        raise InputError(f"A mapping in {path} must be the table [input.forecasts] or [input.labels].")
+    for role, table in tables.items():
+        for key in table.keys() - known[role].keys():
+            hint = f"That table takes {', '.join(known[role])}."
+            if key in Settings.model_fields:
+                hint = "It belongs at the top of the file, above every table."
+            raise InputError(f"Unknown setting {key!r} under [input.{role}] in {path}. {hint}")
 
 
 def _toml_advice(text: str, error: str) -> str:
@@ -165,6 +179,8 @@ def _describe(error: ValidationError, places: dict[str, str]) -> str:
     """The first problem as a sentence. It never repeats the value, which may be a secret."""
     problem = error.errors()[0]
     if isinstance(cause := problem.get("ctx", {}).get("error"), InputError):
+        if problem["loc"][:1] == ("input",):
+            return f"In [input.{problem['loc'][1]}]: {cause}"
         return str(cause) + (_whose_quantiles(str(cause), places) if "gives no quantiles" in str(cause) else "")
     name = ".".join(part for part in problem["loc"] if isinstance(part, str))
     place = places.get(str(problem["loc"][0]), "")

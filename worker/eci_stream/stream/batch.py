@@ -28,6 +28,7 @@ class Counts:
 
     taken: list[int] = field(default_factory=list)  # events from each input queue
     rejections: Counter[str] = field(default_factory=Counter)  # by reason
+    skipped: Counter[str] = field(default_factory=Counter)  # by reason
     warnings: list[FeedWarning] = field(default_factory=list)
     rerouted: int = 0
     unkeyed: int = 0

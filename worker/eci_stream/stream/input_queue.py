@@ -9,7 +9,7 @@ from typing import Any, Final
 
 from aiokafka import TopicPartition
 
-from eci_stream.engine.checks import Refused
+from eci_stream.engine.checks import Refused, Skipped
 from eci_stream.engine.decode import Decoder, too_large
 from eci_stream.engine.events import REPAIRS, Event
 from eci_stream.engine.policy import Limits
@@ -23,6 +23,7 @@ from eci_stream.stream.origins import (
     decode_reroute,
     describe_source,
     encode_rejection,
+    key_of,
     original_of,
     position_of,
 )
@@ -35,6 +36,7 @@ _MOST_REJECTED_BYTES: Final = 4 << 20  # a rejection can be six times the size o
 _RUN_RECORDS: Final = 512
 _RUN_BYTES: Final = 256 << 10
 _WORTH_COLUMNS: Final = 8
+_OF_FOREIGN_RECORDS: Final = ("missing_field", "wrong_type", "malformed_json")
 
 _key_of: Final = attrgetter("key")
 _value_of: Final = attrgetter("value")
@@ -69,6 +71,7 @@ class InputQueue:
         self.unkeyed = 0  # since it was last counted
         self.has_unkeyed = False
         self._rejections: list[tuple[Position, str, bytes]] = []
+        self._skipped: list[tuple[Position, str]] = []
         self._decoder = decoder
         self._decoders_by_kind = decoders_by_kind
         self._limits = limits
@@ -81,7 +84,7 @@ class InputQueue:
 
     @property
     def full(self) -> bool:
-        queued = len(self.events) + len(self._rejections)
+        queued = len(self.events) + len(self._rejections) + len(self._skipped)
         # A batch takes all the rejections that are behind it, so they too must be fewer when batches have shrunk.
         most_rejected = min(max(self.share << 10, _RUN_BYTES), _MOST_REJECTED_BYTES)
         return queued >= self.share + LOOKAHEAD or self._bytes >= _MOST_BYTES or self._rejected_bytes >= most_rejected
@@ -135,6 +138,13 @@ class InputQueue:
         self._rejected_bytes -= sum(len(record) for _, record in rejections)
         return rejections
 
+    def take_skipped(self) -> list[str]:
+        """The reason of each skipped record that is now behind."""
+        behind = bisect_left(self._skipped, self.position, key=itemgetter(0))
+        reasons = [reason for _, reason in self._skipped[:behind]]
+        del self._skipped[:behind]
+        return reasons
+
     def decode(self) -> None:
         records = self.cursor.records
         while records and not self.full:
@@ -160,10 +170,10 @@ class InputQueue:
                 if is_order and event.kind not in REPAIRS:
                     origin, decoder = event.origin, self._decoders_by_kind[event.kind]
                     raw, timestamp = original_of(event.origin.source)
-                    event = decoder.event(decoder.parse(raw), timestamp, origin)
+                    event = decoder.event(decoder.parse(raw), timestamp, origin, key_of(event.origin.source))
                 self.events.append(event)
                 self.orders += is_order
-            except Refused as refusal:
+            except (Refused, Skipped) as refusal:
                 self._reject(origin, refusal)
 
     def _decode_run(self, decoder: Decoder, records: list[Record], raws: list[bytes | None]) -> None:
@@ -180,8 +190,8 @@ class InputQueue:
                 if type(body) is list:
                     self._decode_array(decoder, record, body)
                 else:
-                    self.events.append(decoder.event(body, record.timestamp, record))
-            except Refused as refusal:
+                    self.events.append(decoder.event(body, record.timestamp, record, record.key))
+            except (Refused, Skipped) as refusal:
                 self._reject(record, refusal)
 
     def _decode_array(self, decoder: Decoder, record: Record, bodies: list[Any]) -> None:
@@ -193,17 +203,22 @@ class InputQueue:
             return
         for element in elements:
             try:
-                self.events.append(decoder.event(element.body, record.timestamp, element))
-            except Refused as refusal:
+                self.events.append(decoder.event(element.body, record.timestamp, element, record.key))
+            except (Refused, Skipped) as refusal:
                 self._reject(element, refusal)
 
-    def _reject(self, origin: Origin, refusal: Refused) -> None:
+    def _reject(self, origin: Origin, refusal: Refused | Skipped) -> None:
+        if isinstance(refusal, Skipped):
+            self._skipped.append((position_of(origin), refusal.reason))
+            return
         if isinstance(origin, Oversized):
             refusal = too_large(origin.size, self._limits)
         elif isinstance(origin, Unreadable):
             message = f"The batch that ends with this record cannot be unpacked ({origin.why}); send it again."
             refusal = Refused("malformed_json", message)
-        source = describe_source(origin, self.cursor.partition)
+        # A mapping that is still to be written may read the key, and a redrive would then need it.
+        with_key = self._decoder is not None and (self._decoder.is_mapped or refusal.reason in _OF_FOREIGN_RECORDS)
+        source = describe_source(origin, self.cursor.partition, with_key=with_key)
         record = encode_rejection(source, refusal.reason, str(refusal))
         self._rejections.append((position_of(origin), refusal.reason, record))
         self._rejected_bytes += len(record)

@@ -2,10 +2,10 @@
 
 from aiokafka import TopicPartition
 
-from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, LABEL, REPAIRS
 from eci_stream.engine.merge import merge
 from eci_stream.engine.policy import Limits
+from eci_stream.formats.decoders import decoder_for
 from eci_stream.kafka.lineage import Lineage
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch
@@ -21,8 +21,8 @@ class PartitionInput:
     def __init__(self, settings: Settings, number: int, limits: Limits, starts: dict[str, Start]) -> None:
         self.number = number
         self.outcomes_end = 0  # the offset after the partition's last outcome, which a repair notes for the audit
-        topics, zone = settings.topics, settings.zone()
-        decoders = (Decoder(LABEL, limits, zone), Decoder(FORECAST, limits, zone))
+        topics = settings.topics
+        decoders = self.decoders = (decoder_for(settings, LABEL, limits), decoder_for(settings, FORECAST, limits))
         share = _share_of(settings.batch_events)
         self.queues = [
             InputQueue(

@@ -57,6 +57,7 @@ class Monitor(Collector):
         expired = counter("expired_events", "Events whose other half never came.", "kind")
         self._expired_forecasts, self._expired_labels = expired.labels("forecast"), expired.labels("label")
         self._rejected = counter("rejected_events", "Events sent to the rejected topic.", "reason")
+        self._skipped = counter("skipped_records", "Tombstones and deletes on a mapped input.", "reason")
         warnings = counter("feed_warnings", "Series found to need a setting; each is counted once a day.", "reason")
         self._warnings = {reason: warnings.labels(reason) for reason in REASONS}  # from 0, so that the first one shows
         self._warning_log = WarningLog()
@@ -77,6 +78,7 @@ class Monitor(Collector):
         amounts = [
             *zip(self._events, counts.taken, strict=True),
             *((self._rejected.labels(reason), count) for reason, count in counts.rejections.items()),
+            *((self._skipped.labels(reason), count) for reason, count in counts.skipped.items()),
             *((self._warnings[warning.reason], 1) for warning in counts.warnings),
             (self._rerouted, counts.rerouted),
             (self._unkeyed, counts.unkeyed),

@@ -10,9 +10,9 @@ from operator import attrgetter
 from typing import Any, Final
 
 import orjson
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
-from eci_stream.engine.events import REPAIRS, Event
+from eci_stream.engine.events import REPAIRS, Event, plain_fields
 from eci_stream.engine.merge import merge
 from eci_stream.engine.repairs import note_of, repair_event
 from eci_stream.stream.origins import ORDER_VERSION, Fence, position_of
@@ -22,7 +22,7 @@ by_time: Final = attrgetter("known_at", "kind")  # a label comes first on a tie
 
 def encode_order(event: Event, after: Fence, source: dict[str, Any] | None = None) -> bytes:
     """`source` is a redriven event's, which the worker decodes again under its own settings."""
-    return orjson.dumps({"v": ORDER_VERSION, "event": astuple(event)[:-1], "source": source, "after": after})
+    return orjson.dumps({"v": ORDER_VERSION, "event": plain_fields(event), "source": source, "after": after})
 
 
 def merge_up_to_order(queues: list[list[Event]], usable: list[int], outcomes_end: int) -> tuple[list[Event], list[int]]:

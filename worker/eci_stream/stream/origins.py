@@ -8,17 +8,16 @@ from typing import Any, Final, NamedTuple, TypeAlias
 import msgspec
 import orjson
 from aiokafka import TopicPartition
-from msgspec.structs import asdict, astuple
 
 from eci_stream.engine import published
 from eci_stream.engine.checks import Refused, check_event, check_name
-from eci_stream.engine.events import FORECAST, LABEL, MARKS, REPAIRS, Event, upkeep_event
+from eci_stream.engine.events import FORECAST, LABEL, MARKS, REPAIRS, Event, plain_fields, upkeep_event
 from eci_stream.engine.health.rejections import Marks
 from eci_stream.engine.policy import Limits
 from eci_stream.engine.repairs import note_of
 from eci_stream.engine.stored import check_version
 from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
-from eci_stream.kafka.records import Record
+from eci_stream.kafka.records import LONGEST_KEY, Record
 
 VERSION: Final = 1  # of a rerouted event
 ORDER_VERSION: Final = 2  # as 1, with `after`, and it may be a repair: see orders.py
@@ -61,7 +60,7 @@ def is_misplaced(origin: Origin) -> bool:
     return (origin.record if isinstance(origin, Element) else origin).key is None
 
 
-def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]:
+def describe_source(origin: Origin, partition: TopicPartition, *, with_key: bool = False) -> dict[str, Any]:
     if isinstance(origin, Rerouted):
         return origin.source
     raw: bytes | None
@@ -76,6 +75,7 @@ def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]
             original = raw[:LONGEST_ORIGINAL].decode(errors="ignore")  # the cut may fall inside a character
         except UnicodeDecodeError:
             original, encoding = base64.b64encode(raw[:LONGEST_ORIGINAL]).decode(), "base64"
+    key = {"key": base64.b64encode(record.key[:LONGEST_KEY]).decode()} if with_key and record.key else {}
     return {
         "topic": partition.topic,
         "partition": partition.partition,
@@ -85,6 +85,7 @@ def describe_source(origin: Origin, partition: TopicPartition) -> dict[str, Any]
         "original": original,
         "encoding": encoding,
         "truncated": raw is not None and len(raw) > LONGEST_ORIGINAL,
+        **key,
     }
 
 
@@ -96,6 +97,10 @@ def original_of(source: dict[str, Any]) -> tuple[bytes | None, int]:
     return base64.b64decode(original) if source["encoding"] == "base64" else original.encode(), timestamp
 
 
+def key_of(source: dict[str, Any]) -> bytes | None:
+    return base64.b64decode(key) if (key := source.get("key")) else None
+
+
 def _spell(body: Any) -> bytes:
     try:
         return json.dumps(body, separators=(",", ":")).encode()  # orjson would turn NaN into null
@@ -104,11 +109,12 @@ def _spell(body: Any) -> bytes:
 
 
 def encode_rejection(source: dict[str, Any], reason: str, message: str) -> bytes:
-    return orjson.dumps(asdict(published.Rejected(published.VERSION, reason, message, **source)))
+    return msgspec.json.encode(published.Rejected(published.VERSION, reason, message, **source))
 
 
 def encode_reroute(event: Event, source: dict[str, Any]) -> bytes:
-    return orjson.dumps({"v": VERSION, "event": astuple(event)[:-1], "source": source})
+    body = {"v": VERSION, "event": plain_fields(event), "source": source}
+    return orjson.dumps(body if event.extra is None else body | {"extra": event.extra})
 
 
 def decode_reroute(record: Record, limits: Limits) -> Event:
@@ -132,6 +138,9 @@ def decode_reroute(record: Record, limits: Limits) -> Event:
             published.Rejected(published.VERSION, "", "", **origin.source)  # or its later rejection would fail
             if after:
                 original_of(origin.source)
+                key_of(origin.source)
+            if "extra" in body:
+                event.extra = {**body["extra"]}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise Refused(
             "malformed_json", "The record is on a topic that only the worker writes; send it to an input topic."
@@ -143,7 +152,7 @@ def decode_reroute(record: Record, limits: Limits) -> Event:
 
 def encode_marks(marks: Marks, now: int) -> bytes:
     """Tells a series' home of its events that were rejected elsewhere."""
-    event = astuple(upkeep_event(MARKS, marks.series, now))[:-1]
+    event = plain_fields(upkeep_event(MARKS, marks.series, now))
     return orjson.dumps({"v": ORDER_VERSION, "event": event, "marks": tuple(marks)})
 
 

@@ -68,11 +68,12 @@ class PartitionState:
         `homes` is from `homes_elsewhere`. `misplaced` names what any of this worker's partitions is about to reroute.
         """
         writes, before, queues = Writes(self.number, now, Counts(batch.taken)), self.input.positions, self.input.queues
-        rejections = BatchRejections(self._topics, self.engine.policy.limits)
+        rejections = BatchRejections(self._topics, self.engine.policy.limits, self.input.decoders)
         for queue, count in zip(queues, batch.taken, strict=True):
             for reason, record in queue.take(count):
                 self._reject(writes, reason, record)
                 rejections.add(record)
+            writes.counts.skipped.update(queue.take_skipped())
         events = [event for event in batch.events if event.kind != MARKS] if batch.taken[-1] else batch.events
         events = self._reroute(writes, events, homes)
         if misplaced or batch.taken[-1] or any(queue.has_unkeyed for queue in queues):
@@ -172,7 +173,8 @@ class PartitionState:
         return [upkeep_event(SCATTER, name, now) for name in names if name not in known or not known[name].scattered]
 
     def _source_of(self, event: Event) -> dict[str, object]:
-        return describe_source(event.origin, self.input.queues[event.kind].cursor.partition)
+        partition, decoder = self.input.queues[event.kind].cursor.partition, self.input.decoders[event.kind]
+        return describe_source(event.origin, partition, with_key=decoder.reads_key)
 
     def _upkeep(self, now: int) -> list[Event]:
         if now < self._upkeep_due or not self._is_caught_up():

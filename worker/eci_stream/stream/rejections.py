@@ -1,26 +1,25 @@
 """Which series a batch's rejections belong to, and where they stand among its accepted events."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence, Set
-from typing import Any, Final
+from typing import Any
 
 import orjson
 
 from eci_stream.engine.checks import Refused, check_name
+from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.engine.health.rejections import WINDOW, Marks
 from eci_stream.engine.policy import Limits
 from eci_stream.settings.model import Topics
-from eci_stream.stream.origins import Position, Rerouted, position_of
-
-_SERIES_FIELD: Final = re.compile(r'"series"\s*:\s*("(?:[^"\\]|\\.)*")')
+from eci_stream.stream.origins import Position, Rerouted, key_of, original_of, position_of
 
 
 class BatchRejections:
     """The rejected events of one batch whose series can be told."""
 
-    def __init__(self, topics: Topics, limits: Limits) -> None:
+    def __init__(self, topics: Topics, limits: Limits, decoders: Sequence[Decoder]) -> None:
+        self._decoders = decoders
         self._kinds = {topics.labels: LABEL, topics.forecasts: FORECAST}
         self._limits = limits
         self._found: dict[tuple[str, int], dict[Position, tuple[str, str]]] = defaultdict(dict)
@@ -28,8 +27,8 @@ class BatchRejections:
     def add(self, record: bytes, event: Event | None = None) -> None:
         """`record` is for the rejected topic. There is no event if it could not be decoded."""
         rejection = orjson.loads(record)
-        name, kind = event.series if event else self._series_in(rejection), self._kinds.get(rejection["topic"])
-        if name is not None and kind is not None:
+        kind = self._kinds.get(rejection["topic"])
+        if kind is not None and (name := event.series if event else self._series_in(rejection, kind)):
             place = (rejection["offset"], rejection["index"] or 0)
             self._found[name, kind][place] = (rejection["reason"], rejection["message"])
 
@@ -47,19 +46,11 @@ class BatchRejections:
             marks = "".join("x" if place in causes else "." for place in latest)
             yield Marks(*key, marks, causes[max(causes)] if "x" in marks else None)
 
-    def _series_in(self, rejection: dict[str, Any]) -> str | None:
-        original = rejection["original"] or ""
+    def _series_in(self, rejection: dict[str, Any], kind: int) -> str | None:
         try:
-            try:
-                name = orjson.loads(original)["series"]
-            except orjson.JSONDecodeError:  # it may hold NaN, or be cut short
-                found = _SERIES_FIELD.search(original)
-                name = found and orjson.loads(found[1])
-            name = str(name) if type(name) is int else name
-            if type(name) is not str:
-                return None
-            check_name("series", name, self._limits)
-        except (ValueError, KeyError, TypeError, Refused):
+            name = self._decoders[kind].series_in(original_of(rejection)[0], key_of(rejection))
+            check_name("series", name or "", self._limits)
+        except (ValueError, Refused):
             return None
         return name
 

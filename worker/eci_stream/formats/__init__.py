@@ -1,0 +1,1 @@
+"""Other people's records: their field names, their envelopes and their types."""
