@@ -147,7 +147,7 @@ def test_what_cannot_be_read_is_refused_by_its_path(body, more, reason):
         ("MDk=", CENTS, 123.45),
         (unscaled(-5), CENTS, -0.05),
         (unscaled(200), CENTS, 2.0),
-        ("1234", CENTS, -26583.12),  # base64 that looks like a number
+        ("1234", CENTS, -26588.24),  # base64 that looks like a number
         (unscaled(12), CENTS | {"parameters": {"scale": "-2"}}, 1200.0),
         (123.45, CENTS, 123.45),
         (123, CENTS, 123.0),
