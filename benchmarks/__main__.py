@@ -18,7 +18,7 @@ from pathlib import Path
 import orjson
 import psutil
 
-from benchmarks import database, growth, latency, lookup, lookup_cost, offline, throughput
+from benchmarks import database, formats, growth, latency, lookup, lookup_cost, offline, throughput
 from benchmarks.results import HEADING, Result, table_row
 from benchmarks.session import PEERS_PYTHON, Session
 from eci_stream.local.kafka import Kafka
@@ -29,6 +29,7 @@ BENCHMARKS: dict[str, Callable[[Session], Iterator[Result]]] = {
     "streams": throughput.streams,
     "faust": throughput.faust,
     "quix": throughput.quix,
+    "formats": formats.cost,
     "latency": latency.latency,
     "step": offline.step,
     "audit-rows": database.rows,

@@ -24,7 +24,7 @@ ENVIRONMENTS = {
 }
 PARTS_OF_DEV = {
     "demo": ["pyproject.toml", "--extra=local", "--group=build"],
-    "runtime": ["pyproject.toml"],
+    "runtime": ["pyproject.toml", "--extra=registry"],
     "build": ["--group=build"],
     "tools": ["--group=tools"],
 }

@@ -25,7 +25,7 @@ DEV = [*RUNTIME, *(each for extra in EXTRAS.values() for each in extra), *group(
 WANTED = {
     "build": PYPROJECT["build-system"]["requires"],
     "tools": group("tools"),
-    "runtime": RUNTIME,
+    "runtime": [*RUNTIME, *EXTRAS["registry"]],
     "demo": [*RUNTIME, *EXTRAS["local"], *group("build")],
     "dev": DEV,
     "bench": group("bench"),

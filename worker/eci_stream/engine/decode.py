@@ -36,6 +36,14 @@ def too_large(size: int, limits: Limits) -> Refused:
     return Refused("record_too_large", f"The record has {size} bytes; {advice}.")
 
 
+class SchemaPending(Exception):
+    """A record cannot be decoded yet. `trouble` is why the registry's last answer was of no use."""
+
+    def __init__(self, schema_id: int, trouble: str | None) -> None:
+        super().__init__(f"schema {schema_id} from the schema registry. {trouble or ''}".strip())
+        self.trouble = trouble
+
+
 class Decoder:
     """Decodes one kind of event. `parse` and `event` raise `Refused`."""
 
@@ -49,6 +57,9 @@ class Decoder:
         self._zone = zone
         self._times: dict[str, int] = {}
 
+    def require_schemas(self, raws: Iterable[bytes | None], keys: Iterable[bytes | None]) -> None:
+        """Comes before decoding these records. Raises `SchemaPending`."""
+
     def parse(self, raw: bytes | None) -> Any:
         """The record's JSON: one event, or a list of them."""
         limits = self._limits
@@ -60,11 +71,8 @@ class Decoder:
             body = orjson.loads(raw)
         except orjson.JSONDecodeError:
             body = self._parse_leniently(raw)
-        if type(body) is list and len(body) > limits.events_per_record:
-            raise Refused(
-                "record_too_large",
-                f"The record holds {len(body)} events; split it or raise limits.events_per_record.",
-            )
+        if type(body) is list:
+            self._check_count(body)
         return body
 
     def event(self, body: Any, timestamp: int, origin: Any = None, key: bytes | None = None) -> Event:
@@ -200,6 +208,13 @@ class Decoder:
             self._times[given] = time
         return time
 
+    def _check_count(self, bodies: list[Any]) -> None:
+        if len(bodies) > self._limits.events_per_record:
+            raise Refused(
+                "record_too_large",
+                f"The record holds {len(bodies)} events; split it or raise limits.events_per_record.",
+            )
+
     def _check_depth(self, body: dict[str, Any]) -> None:
         level: list[Any] = [body]
         for _ in range(self._limits.json_depth):
@@ -215,6 +230,9 @@ class Decoder:
 
     def _parse_leniently(self, raw: bytes) -> Any:
         """Python's parser reads NaN and lone surrogates, so the field can be named and its neighbours saved."""
+        if raw.startswith(b"\0"):
+            advice = "if it is Avro, Protobuf or JSON Schema in Confluent's framing, set schema_registry_url"
+            raise Refused("malformed_json", f"The record is not JSON, and starts with a zero byte; {advice}.")
         try:
             return json.loads(raw.decode("utf-8-sig"))
         except RecursionError:

@@ -1,1 +1,1 @@
-"""Other people's records: their field names, their envelopes and their types."""
+"""Other people's records: their field names, their envelopes, their types and their schemas."""

@@ -17,6 +17,7 @@ from eci_stream.engine.policy import Limits
 from eci_stream.formats import envelopes, values
 from eci_stream.formats.logical import ColumnTime, Instant
 from eci_stream.formats.paths import Absent, follow, steps_in
+from eci_stream.formats.schemas import ProtobufMessage
 from eci_stream.settings.mapping import KEY, TIMESTAMP, FieldPath, Mapping
 
 log = logging.getLogger(__name__)
@@ -27,6 +28,7 @@ LONGEST_EXTRA: Final = 4096
 _DEEPEST_EXTRA: Final = 200
 _TIMES: Final = ("time", "issued_at", "observed_at")
 _REQUIRED: Final = ("series", "time", "value")
+_UNSET: Final[dict[str, tuple[Any, ...]]] = {"horizon": ("",)} | dict.fromkeys(_TIMES, ("", 0))
 _NO_TIMESTAMP: Final = -1
 _CACHE_SIZE: Final = 20_000
 
@@ -58,10 +60,12 @@ class MappedDecoder(Decoder):
         body = self._opened(body)
         envelopes.skip_unless_row(body)
         roots = self._roots(body, timestamp, key)
-        ours = {"series": self._name(roots)}
+        ours: dict[str, Any] = {"series": self._name(roots)}
         for field, path in self._paths.items():
             if (value := self._read(field, path, roots, self._readers[field])) is not None:
                 ours[field] = value
+        if type(body) is ProtobufMessage and ours.get("lower") == ours.get("upper") == 0:
+            del ours["lower"], ours["upper"]
         try:
             event = super().event(ours, timestamp, origin)
         except Refused as refusal:
@@ -82,7 +86,8 @@ class MappedDecoder(Decoder):
             return None
 
     def alike_events(self, bodies: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
-        if not self._reads_only_value or set(map(type, bodies)) != {dict}:
+        kinds = set(map(type, bodies))
+        if not self._reads_only_value or not all(issubclass(kind, dict) for kind in kinds):
             return None
         try:
             names = set(chain.from_iterable(bodies))
@@ -93,6 +98,8 @@ class MappedDecoder(Decoder):
                 if len({(type(body), envelopes.PAYLOAD in body) for body in bodies}) > 1:
                     return None
             columns = self._columns(bodies)
+            if ProtobufMessage in kinds and any(0 in columns.get(field, ()) for field in ("lower", self._at_field)):
+                return None
             types = {field: set(map(type, column)) for field, column in columns.items()}
             events = self._from_columns(columns, types, timestamps, origins)
             for event, body in zip(events, bodies, strict=True) if self._kept else ():
@@ -151,7 +158,9 @@ class MappedDecoder(Decoder):
 
     def _read(self, field: str, path: FieldPath, roots: dict[str | None, Any], read: Callable[[Any], Any]) -> Any:
         try:
-            if (found := _find(roots, path)) is not None:
+            found = _find(roots, path)
+            is_unset = type(roots[None]) is ProtobufMessage and found in _UNSET.get(field, ())
+            if found is not None and not is_unset:
                 return read(found)
         except Absent as absent:
             if not path.may_be_absent:

@@ -101,6 +101,12 @@ class Settings(_Section):
     ssl_keyfile: Path | None = None
     ssl_password: SecretStr | None = None
 
+    schema_registry_url: str | None = None
+    schema_registry_username: str | None = None
+    schema_registry_password: SecretStr | None = None
+    schema_registry_cafile: Path | None = None
+    schema_registry_certfile: Path | None = None
+    schema_registry_keyfile: Path | None = None
     input: Mappings = Field(default_factory=lambda: Mappings.model_validate({}))
 
     session_timeout_seconds: float = Field(15, ge=1, le=1800)
@@ -175,9 +181,26 @@ class Settings(_Section):
             raise InputError("sasl_username is set, but unused. Set security_protocol to SASL_SSL or SASL_PLAINTEXT.")
         if (self.ssl_cafile or self.ssl_certfile) and not self.security_protocol.endswith("SSL"):
             raise InputError("A TLS file is set, but unused. Set security_protocol to SSL or SASL_SSL.")
+        self._check_registry()
         self.zone()
         self.policy()
         return self
+
+    def _check_registry(self) -> None:
+        given = [name for name, value in self if name.startswith("schema_registry_") and value is not None]
+        if self.schema_registry_url is None:
+            if given:
+                raise InputError(f"{given[0]} is set, but unused. Set schema_registry_url.")
+            return
+        if "@" in self.schema_registry_url:
+            raise InputError("Put the registry's login in schema_registry_username and schema_registry_password.")
+        if not all(_is_http_url(url.strip()) for url in self.schema_registry_url.split(",")):
+            raise InputError("schema_registry_url must be like https://host:8081, with commas between several.")
+        for one, other in (("username", "password"), ("password", "username"), ("keyfile", "certfile")):
+            if f"schema_registry_{one}" in given and f"schema_registry_{other}" not in given:
+                raise InputError(f"schema_registry_{one} needs schema_registry_{other}.")
+        if (self.schema_registry_cafile or self.schema_registry_certfile) and "http://" in self.schema_registry_url:
+            raise InputError("A TLS file of the schema registry is set, but unused. Start its URL with https://.")
 
     @property
     def broker_list(self) -> list[str]:

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import repeat
 from operator import attrgetter, countOf, itemgetter
 from typing import Any, Final
@@ -10,8 +11,8 @@ from typing import Any, Final
 from aiokafka import TopicPartition
 
 from eci_stream.engine.checks import Refused, Skipped
-from eci_stream.engine.decode import Decoder, too_large
-from eci_stream.engine.events import REPAIRS, Event
+from eci_stream.engine.decode import Decoder, SchemaPending, too_large
+from eci_stream.engine.events import FORECAST, LABEL, REPAIRS, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.kafka.fetch import Cursor
 from eci_stream.kafka.records import Oversized, Record, Unreadable
@@ -70,6 +71,7 @@ class InputQueue:
         self.orders = 0  # how many of them are an operator's
         self.unkeyed = 0  # since it was last counted
         self.has_unkeyed = False
+        self.pending: SchemaPending | None = None  # what its next record waits for
         self._rejections: list[tuple[Position, str, bytes]] = []
         self._skipped: list[tuple[Position, str]] = []
         self._decoder = decoder
@@ -103,7 +105,7 @@ class InputQueue:
         """Whether to fetch. Whatever was produced before a queued event will be visible to the coming fetch."""
         self.decode()
         self._confirmed = len(self.events)
-        self._complete = not self.full
+        self._complete = not self.full and self.pending is None
         return self._complete
 
     def usable(self) -> int | None:
@@ -146,13 +148,18 @@ class InputQueue:
         return reasons
 
     def decode(self) -> None:
-        records = self.cursor.records
+        records, self.pending = self.cursor.records, None
         while records and not self.full:
             # A few at a time, so that small compressed records cannot fill the memory with events.
             raws = list(map(_value_of, records[:_RUN_RECORDS]))
             while (size := sum(map(len, filter(None, raws)))) > _RUN_BYTES and len(raws) > 1:
                 del raws[len(raws) // 2 :]
             run = records[: len(raws)]
+            try:
+                self._require_schemas(run, raws)
+            except SchemaPending as pending:
+                self.pending = pending
+                return
             del records[: len(raws)]
             self._sizes.append((run[-1].offset, size))
             self._bytes += size
@@ -160,6 +167,18 @@ class InputQueue:
                 self._decode_rerouted(run)
             else:
                 self._decode_run(self._decoder, run, raws)
+
+    def _require_schemas(self, records: list[Record], raws: list[bytes | None]) -> None:
+        if self._decoder is not None:
+            self._decoder.require_schemas(raws, map(_key_of, records))
+            return
+        for record in records:
+            if b'"after":' in (record.value or b""):  # only an order is decoded again
+                with suppress(Refused):
+                    event = decode_reroute(record, self._limits)
+                    if event.kind in (LABEL, FORECAST) and event.origin.after is not None:
+                        raw, key = original_of(event.origin.source)[0], key_of(event.origin.source)
+                        self._decoders_by_kind[event.kind].require_schemas([raw], [key])
 
     def _decode_rerouted(self, records: list[Record]) -> None:
         for record in records:

@@ -17,12 +17,15 @@ from eci_stream.engine.policy import Limits
 from eci_stream.engine.repairs import note_of
 from eci_stream.engine.stored import check_version
 from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
+from eci_stream.formats.schemas import Framed
+from eci_stream.formats.values import as_json
 from eci_stream.kafka.records import LONGEST_KEY, Record
 
 VERSION: Final = 1  # of a rerouted event
 ORDER_VERSION: Final = 2  # as 1, with `after`, and it may be a repair: see orders.py
 # JSON escapes can make this six times as long, and the result must still fit one record.
 LONGEST_ORIGINAL: Final = 128 * 1024
+_DEEPEST: Final = 200
 
 Fence: TypeAlias = tuple[int, int]  # an offset in one partition's labels, and one in its forecasts
 
@@ -103,8 +106,9 @@ def key_of(source: dict[str, Any]) -> bytes | None:
 
 def _spell(body: Any) -> bytes:
     try:
+        body = as_json(body, _DEEPEST) if isinstance(body, Framed) else body  # a typed time must not become a number
         return json.dumps(body, separators=(",", ":")).encode()  # orjson would turn NaN into null
-    except (RecursionError, ValueError):
+    except (RecursionError, ValueError, TypeError, Refused):
         return b"(nested too deeply or too large to write out)"
 
 

@@ -25,6 +25,7 @@ from eci_stream.stream.table import ChangelogStore
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS: Final = 0.5
+_SCHEMA_SECONDS: Final = 0.1
 _IDLE_SECONDS: Final = 15  # a partition with no commit for this long tries one, to learn whether it could
 _OFFER_SECONDS: Final = 5  # input that has not reached the agent by then was dropped on the way
 
@@ -93,6 +94,8 @@ class Pipeline:
             await asyncio.sleep(_POLL_SECONDS)
             self._monitor.heard_from_kafka()
             return False
+        if any(queue.pending for queue in queues):
+            await asyncio.sleep(_SCHEMA_SECONDS)
         try:
             if all(queue.drained for queue in queues):
                 await fetcher.wait([queue.cursor for queue in queues], _POLL_SECONDS)
@@ -128,6 +131,9 @@ class Pipeline:
         partitions = (TopicPartition(topic, number) for topic in written for number in self.store.partitions)
         if why := recovery.fetcher.why_unwritable(partitions):
             return f"Kafka, where {why}"
+        for queue in (queue for state in self.store.partitions.values() for queue in state.input.queues):
+            if queue.pending and queue.pending.trouble:
+                return str(queue.pending)
         return f"a commit of partition {min(self._failed)}, whose last one failed" if self._failed else None
 
     def offer(self) -> list[PartitionInput]:

@@ -13,7 +13,8 @@ from eci_stream.engine.events import FORECAST, LABEL
 from eci_stream.engine.policy import Limits
 from eci_stream.engine.published import Rejected
 from eci_stream.engine.times import EARLIEST, LATEST
-from eci_stream.formats.decoders import decoder_for
+from eci_stream.formats.decoders import decoder_for, wait_for_schemas
+from eci_stream.formats.framed import is_framed
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.kafka.records import Bare
 from eci_stream.settings import Settings
@@ -30,6 +31,7 @@ class Obstacle(StrEnum):
     CUT_SHORT = "Only the first 128 KiB of the record were kept. Send it again."
     FAULTY = "The fault is in the event, and no setting mends it. Send a corrected one."
     UNMAPPED = "It cannot be read with this command's settings. Give it the workers' mapping, or send a corrected one."
+    NO_SCHEMA = "Its schema was not found. Give this command and the workers the producer's schema_registry_url."
     NO_EVENT = "It is a tombstone or a delete, which holds no event."
     NOT_INPUT = "It did not come on this app's forecasts or labels topic. Send it there."
 
@@ -70,6 +72,7 @@ class RejectionReader:
         try:
             raw, timestamp = original_of(source)
             key = key_of(source)
+            wait_for_schemas(decoder, [raw], [key])
             body = decoder.parse(raw)
             if type(body) is list and rejection.index is None:
                 return list(self._elements(kind, rejection, body, Bare(rejection.offset, timestamp, key, None)))
@@ -77,7 +80,10 @@ class RejectionReader:
                 return [event]
         except Skipped:
             raise Hopeless(Obstacle.NO_EVENT) from None
-        except (Refused, ValueError):
+        except Refused as refusal:
+            needs_registry = refusal.reason == "unknown_schema" or (is_framed(raw or b"") and not decoder.is_mapped)
+            raise Hopeless(Obstacle.NO_SCHEMA if needs_registry else Obstacle.FAULTY) from None
+        except ValueError:
             raise Hopeless(Obstacle.FAULTY) from None
         is_foreign = decoder.is_mapped or (type(body) is dict and not body.keys() >= {"series", "time", "value"})
         raise Hopeless(Obstacle.UNMAPPED if is_foreign else Obstacle.FAULTY)

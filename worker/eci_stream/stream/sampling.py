@@ -11,7 +11,7 @@ from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.engine.times import format_time
 from eci_stream.errors import EciError
-from eci_stream.formats.decoders import decoder_for
+from eci_stream.formats.decoders import decoder_for, wait_for_schemas
 from eci_stream.instants import TimeError, check_not_seconds
 from eci_stream.kafka.groups import held_offsets
 from eci_stream.kafka.reading import read_stretches
@@ -47,6 +47,7 @@ def _first_records(settings: Settings, topic: str, count: int) -> list[tuple[int
 
 
 def _results(decoder: Decoder, record: Record) -> Iterator[tuple[int | None, dict[str, Any]]]:
+    wait_for_schemas(decoder, [record.value], [record.key])
     try:
         parsed = decoder.parse(record.value)
     except (Refused, Skipped) as error:

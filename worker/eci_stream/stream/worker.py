@@ -85,6 +85,7 @@ def _load_methods(settings: Settings, monitor: Monitor) -> None:
 def _stream(
     settings: Settings, resume_from: Literal["state", "offsets"] | None, monitor: Monitor, stop: threading.Event
 ) -> None:
+    from eci_stream.formats.registry import registry_for
     from eci_stream.kafka.failures import KafkaSilent, KafkaUnavailable
     from eci_stream.kafka.topics import ensure_topics
     from eci_stream.stream.app import build_app, run_app
@@ -93,6 +94,8 @@ def _stream(
         # A new app for each attempt, because one whose start has failed cannot be started again.
         await run_app(build_app(settings, monitor), partitions, resume_from, monitor, stop)
 
+    if settings.schema_registry_url is not None:
+        registry_for(settings)  # refuses now what no waiting would mend
     _load_methods(settings, monitor)
     while not stop.is_set():
         monitor.tick()
