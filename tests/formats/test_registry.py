@@ -1,6 +1,7 @@
 """Framed input: confluent-kafka's serializers write it, by way of a real registry."""
 
 import json
+import runpy
 import subprocess
 import sys
 import uuid
@@ -13,7 +14,7 @@ import confluent_kafka.schema_registry
 import google.type.date_pb2
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference, SchemaRegistryClient
-from confluent_kafka.schema_registry.avro import AvroSerializer
+from confluent_kafka.schema_registry.avro import AvroDeserializer, AvroSerializer
 from confluent_kafka.schema_registry.json_schema import JSONSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
@@ -23,6 +24,7 @@ from eci_stream.engine.checks import Refused, Skipped
 from eci_stream.errors import EciError, InputError
 from eci_stream.formats import registry_client
 from eci_stream.formats.decoders import wait_for_schemas
+from eci_stream.formats.published import schema_of
 from eci_stream.kafka.topics import ensure_topics
 from eci_stream.local.ports import free_port
 from eci_stream.settings import Settings, load_settings
@@ -32,7 +34,7 @@ from tests.repairs.operating import intervals_by_engine
 from tests.stream.running import forecast, get, label, query, wait_for
 from tests.support.commands import Worker, eci
 from tests.support.tls import make_certificate
-from tests.support.topics import read_topic, send
+from tests.support.topics import read_records, read_topic, send
 
 pytestmark = [pytest.mark.external, pytest.mark.slow]
 
@@ -359,3 +361,56 @@ def test_what_was_rejected_for_want_of_a_registry_is_redriven(settings, producer
     with Worker(framed, "--only", "stream") as worker:
         intervals = wait_for(worker, settings, topics.intervals, 3)
     assert [(one["series"], one["extra"]) for one in intervals] == [("17", {"model": "ets"})] * 3
+
+
+def test_output_is_read_by_others_and_by_us_through_a_change_of_format(settings, producer, door, tmp_path):
+    topics, port, door.answer = settings.topics, free_port(), 503
+    ensure_topics(settings)
+
+    def publishing(format_, hours):
+        send(settings, topics.forecasts, map(forecast, hours))
+        send(settings, topics.labels, map(label, hours[:-1]))
+        return Worker(Settings(**dict(settings) | door.settings | {"output_format": format_}), "--metrics-port", port)
+
+    def is_audited(outcomes, waiting):
+        counts = "select (select count(*) from eci.outcomes), (select count(*) from eci.latest)"
+        return query(settings, counts) == [(outcomes, waiting)]
+
+    with publishing("avro", range(11)) as worker:
+        worker.wait_until(lambda: "to register its schemas" in get(port, "/readyz")[1], 120)
+        door.answer = None
+        worker.wait_until(lambda: is_audited(10, 1), 240)
+    for topic in (topics.intervals, topics.outcomes):
+        producer.client.set_compatibility(f"{topic}-value", "NONE")
+    with publishing("protobuf", range(10, 21)) as worker:
+        worker.wait_until(lambda: is_audited(20, 1), 240)
+    door.answer = "nothing"
+
+    tailed = eci("tail", "--from-start", "--count", 21, "--json", settings=settings).stdout
+    expected = intervals_by_engine(settings, range(21))
+    assert list(map(json.loads, tailed.splitlines())) == expected
+    assert eci("verify", settings=settings).stdout.startswith("Verified: all 20 rows")
+    assert query(settings, "select count(*) from eci.rejected") == [(0,)]
+
+    raws = [one.value for one in read_records(settings, topics.intervals)]
+    context, bounds = SerializationContext(topics.intervals, MessageField.VALUE), expected[10]["intervals"]
+    theirs = AvroDeserializer(producer.client)(raws[10], context)
+    assert (theirs["time"], theirs["intervals"]) == (datetime(2026, 1, 1, 10, tzinfo=UTC), bounds)
+    registered = producer.client.get_schema(int.from_bytes(raws[20][:5])).schema_str
+    assert registered == schema_of("interval", "protobuf").text
+    (tmp_path / "interval.proto").write_text(registered)
+    subprocess.run([sys.executable, "-m", "grpc_tools.protoc", "-I.", "--python_out=.", "interval.proto"], cwd=tmp_path)
+    theirs = runpy.run_path(tmp_path / "interval_pb2.py")["Interval"].FromString(raws[20][6:])
+    assert raws[20][5] == 0 and theirs.time.ToJsonString() == expected[20]["time"]
+    assert theirs.intervals[0].upper == expected[20]["intervals"][0]["upper"]
+
+
+def test_a_subject_that_holds_another_schema_is_refused(producer):
+    subject, settings = uuid.uuid4().hex, Settings(schema_registry_url=producer.url)
+    producer.client.register_schema(subject, Schema(json.dumps(record(other="int")), "AVRO"))
+    producer.client.set_compatibility(subject, "BACKWARD")
+    with pytest.raises(EciError, match=f"refuses our Avro schema for the subject {subject}"):
+        registry_client.register(settings, subject, schema_of("interval", "avro"))
+    for format_ in ("avro", "protobuf"):
+        ids = {registry_client.register(settings, subject + format_, schema_of("outcome", format_)) for _ in range(2)}
+        assert len(ids) == 1

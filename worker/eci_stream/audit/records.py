@@ -1,6 +1,7 @@
 """The records of the topics that the audit stores, checked as they are parsed."""
 
 import base64
+from contextlib import suppress
 from datetime import datetime
 from typing import Annotated, get_args
 
@@ -8,6 +9,7 @@ import msgspec
 
 from eci_stream.engine.published import VERSION, Encoding, HealthChange, LabelKind, LabelOutcome, Outcome, Rejected
 from eci_stream.errors import EciError
+from eci_stream.formats.published import in_json
 from eci_stream.instants import datetime_of
 from eci_stream.kafka.records import Record
 
@@ -60,6 +62,8 @@ parse_health = msgspec.json.Decoder(Health).decode
 
 
 def parse_outcome(value: bytes) -> Outcome | Revision:
+    if value and not value[0]:
+        value = in_json(value, "outcome")
     # Not a tagged union, for which msgspec would write `kind` ahead of `v`.
     try:
         return _parse_interval_outcome(value)
@@ -72,7 +76,7 @@ def parse_outcome(value: bytes) -> Outcome | Revision:
 def refuse_newer_format(topic: str, partition: int, record: Record) -> None:
     """A record that a later release wrote must wait for that release, and not be set aside."""
     try:
-        envelope = _parse_envelope(record.value or b"")
+        envelope = _parse_envelope(_as_json(record.value or b""))
     except UNREADABLE:
         return
     if envelope.v > VERSION and (((envelope.kind or envelope.id) and envelope.series) or envelope.reason):
@@ -80,6 +84,12 @@ def refuse_newer_format(topic: str, partition: int, record: Record) -> None:
             f"Topic {topic}, partition {partition}, offset {record.offset} was written by a newer release of "
             "eci-stream. Upgrade this audit writer."
         ) from None
+
+
+def _as_json(value: bytes) -> bytes:
+    with suppress(ValueError):
+        return in_json(value, "outcome")
+    return in_json(value, "interval")
 
 
 def set_aside(topic: str, partition: int, record: Record, why: str) -> Rejection:

@@ -13,6 +13,7 @@ from eci_stream.audit.records import Instant
 from eci_stream.audit.tracks import Tracks
 from eci_stream.engine.events import Horizon
 from eci_stream.engine.published import Bounds, Status
+from eci_stream.formats.published import in_json
 from eci_stream.kafka.records import Record
 
 
@@ -34,7 +35,7 @@ class Issue(msgspec.Struct, gc=False):
 
 Read: TypeAlias = tuple[Record, Issue]
 
-parse_issue: Final = msgspec.json.Decoder(Issue).decode
+_parse_issue: Final = msgspec.json.Decoder(Issue).decode
 
 _COPY: Final = """
     COPY eci_private.waiting (
@@ -106,6 +107,10 @@ def insert(cursor: Cursor[Any], tracks: Tracks, tally: int, placed: Sequence[tup
     pieces.append(rows.TRAILER)
     with cursor.copy(_COPY) as copy:
         copy.write(b"".join(pieces))
+
+
+def parse_issue(value: bytes) -> Issue:
+    return _parse_issue(in_json(value, "interval") if value and not value[0] else value)
 
 
 def parse_storable_issue(value: bytes) -> Issue:

@@ -10,6 +10,7 @@ import orjson
 
 from eci_stream.client.connection import client_options, kafka_errors, require_topics
 from eci_stream.errors import EciError
+from eci_stream.formats.published import in_json
 from eci_stream.settings import Settings
 
 Published = TypeVar("Published")
@@ -86,7 +87,8 @@ class Subscription(Generic[Published]):
 
     def _wanted(self, record: Any) -> Any:
         try:
-            event = orjson.loads(record.value)
+            is_interval = self._topic == self._settings.topics.intervals
+            event = orjson.loads(in_json(record.value, "interval" if is_interval else "outcome"))
             return event if self._series is None or fnmatchcase(event["series"], self._series) else None
         except (ValueError, KeyError, TypeError):
             raise EciError(

@@ -45,6 +45,17 @@ def reader_for(schema: Schema) -> Reader:
     return _reader(parsed, named)
 
 
+def codec_for(schema: Schema) -> tuple[Reader, Callable[[dict[str, Any]], bytes]]:
+    """For a schema of ours. A later release may add fields at its end, so bytes may be left over."""
+    parsed = fastavro.parse_schema(_with_our_types(json.loads(schema.text)))
+
+    def write(fields: dict[str, Any]) -> bytes:
+        fastavro.schemaless_writer(stream := BytesIO(), parsed, {"intervals": (), "quantiles": ()} | fields)
+        return stream.getvalue()
+
+    return lambda raw: fastavro.schemaless_reader(BytesIO(raw), parsed, None), write
+
+
 def _reader(parsed: Any, named: dict[str, Any]) -> Reader:
     # The compiled reader would overflow the C stack on a deep enough record. Python's raises.
     read = _read_py.schemaless_reader if _is_recursive(parsed, named, ()) else fastavro.schemaless_reader
@@ -64,7 +75,8 @@ def _with_our_types(node: Any) -> Any:
         return list(map(_with_our_types, node))
     if not isinstance(node, dict):
         return node
-    node = {key: value for key, value in node.items() if key != "default"}  # only a reader's schema needs them
+    # Reading uses no default, and other people's are often invalid.
+    node = {key: value for key, value in node.items() if key != "default"}
     for key in node.keys() & {"type", "fields", "items", "values"}:
         node[key] = _with_our_types(node[key])
     logical = node.pop("logicalType", None)

@@ -10,10 +10,8 @@ from eci_stream.engine.events import FORECAST, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.formats.mapped import LONGEST_KEY, MappedDecoder
 from eci_stream.formats.registry import Registry
-from eci_stream.formats.schemas import Framed
+from eci_stream.formats.schemas import HEADER_BYTES, Framed
 from eci_stream.settings.mapping import ForecastMapping, LabelMapping, Mapping
-
-HEADER_BYTES: Final = 5
 
 _SHOWN_CHARACTERS: Final = 200
 

@@ -34,8 +34,29 @@ _VALUES: Final[dict[str, Callable[[Any], Any]]] = {
 
 
 def reader_for(schema: Schema) -> Reader:
-    file, converters = file_of(schema), _Converters()
-    top = list(file.message_types_by_name.values())
+    return _reader(file_of(schema))
+
+
+def codec_for(schema: Schema) -> tuple[Reader, Callable[[dict[str, Any]], bytes]]:
+    """For a schema of ours, which has one message."""
+    file = file_of(schema)
+    (descriptor,) = file.message_types_by_name.values()
+    message = GetMessageClass(descriptor)
+    times = [one.name for one in descriptor.fields if one.message_type and one.message_type.name == "Timestamp"]
+
+    def write(fields: dict[str, Any]) -> bytes:
+        for name in times:
+            if (time := fields.get(name)) is not None:
+                fields[name] = {"seconds": time // 1000, "nanos": time % 1000 * 1_000_000}
+        horizon = fields.pop("horizon", None)
+        fields["horizon_name" if isinstance(horizon, str) else "horizon_number"] = horizon
+        return b"\0" + bytes(message(**fields).SerializeToString())
+
+    return _reader(file), write
+
+
+def _reader(file: Any) -> Reader:
+    top, converters = list(file.message_types_by_name.values()), _Converters()
 
     def read(raw: bytes) -> Any:
         indexes, start = ([0], 1) if raw[0] == 0 else _indexes(raw)

@@ -1,7 +1,7 @@
 """Requests to a schema registry, through Confluent's client. Its failures come out as sentences."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any, Final
 
@@ -58,6 +58,29 @@ def fetch_schema(settings: Settings, schema_id: int) -> Schema:
             raise RegistryAway("Its answer holds no schema. Check the path in schema_registry_url.")
         add_references(client, schema)
         return Schema(schema.schema_type or "AVRO", schema.schema_str, references)
+
+
+def register(settings: Settings, subject: str, schema: Schema) -> int:
+    """Returns its id. Raises `RegistryAway`, or `EciError` if the registry will not have it."""
+    from confluent_kafka.schema_registry import Schema as TheirSchema
+    from confluent_kafka.schema_registry.error import SchemaRegistryError
+
+    theirs = TheirSchema(schema.text, schema.kind)
+    with connected(settings) as client:
+        try:
+            return int(client.register_schema(subject, theirs))
+        except SchemaRegistryError as error:
+            if error.http_status_code not in (403, 409, 422):
+                raise
+            with suppress(SchemaRegistryError):  # somebody with the right to write may have registered it for us
+                return int(client.lookup_schema(subject, theirs).schema_id)
+            if error.http_status_code == 403:
+                raise
+            raise EciError(
+                f"The schema registry refuses our {schema.kind.title()} schema for the subject {subject} "
+                f"(HTTP {error.http_status_code}). If that holds another format or schema, set the subject's "
+                "compatibility to NONE, or publish to another topic."
+            ) from None
 
 
 @contextmanager

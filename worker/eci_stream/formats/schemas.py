@@ -1,7 +1,9 @@
 """A schema as the registry holds it, and what reads records by it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Final, NamedTuple, TypeAlias
+
+HEADER_BYTES: Final = 5  # a zero, and the schema id
 
 Reader: TypeAlias = Callable[[bytes], Any]  # takes a record's bytes after the schema id
 

@@ -107,6 +107,7 @@ class Settings(_Section):
     schema_registry_cafile: Path | None = None
     schema_registry_certfile: Path | None = None
     schema_registry_keyfile: Path | None = None
+    output_format: Literal["json", "avro", "protobuf"] = "json"
     input: Mappings = Field(default_factory=lambda: Mappings.model_validate({}))
 
     session_timeout_seconds: float = Field(15, ge=1, le=1800)
@@ -191,6 +192,8 @@ class Settings(_Section):
         if self.schema_registry_url is None:
             if given:
                 raise InputError(f"{given[0]} is set, but unused. Set schema_registry_url.")
+            if self.output_format != "json":
+                raise InputError(f"output_format is {self.output_format}, which needs schema_registry_url.")
             return
         if "@" in self.schema_registry_url:
             raise InputError("Put the registry's login in schema_registry_username and schema_registry_password.")

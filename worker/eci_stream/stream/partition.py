@@ -10,6 +10,7 @@ from eci_stream.engine.checkpoint import Checkpoint
 from eci_stream.engine.events import MARKS, SCATTER, Event, series_of, upkeep_event
 from eci_stream.engine.expiry import SCANS_PER_WAIT
 from eci_stream.engine.health.board import HealthBoard
+from eci_stream.formats.output import output_encoders
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch, Counts, Writes
@@ -47,6 +48,7 @@ class PartitionState:
         self.changelog_end = 0  # the offset after this worker's last write
         self._partitions = partitions
         self._topics = settings.topics
+        self._encoders = output_encoders(settings)
         self._checkpoint = checkpoint
         self._upkeep_due = 0
 
@@ -140,7 +142,11 @@ class PartitionState:
         self.health.note_output(output)
         topics = self._topics
         for topic, structs in ((topics.intervals, output.interval_structs), (topics.outcomes, output.outcome_structs)):
-            if structs:
+            if structs and (encode := self._encoders.get(topic)):
+                outbox = writes.outbox(topic, self.number)
+                for struct in structs:
+                    outbox.add(struct.series.encode(), encode(struct))
+            elif structs:
                 writes.outbox(topic, self.number).add_json(structs)
         for event, reason, message in output.refusals:
             if event.origin is not None:

@@ -85,7 +85,9 @@ def _load_methods(settings: Settings, monitor: Monitor) -> None:
 def _stream(
     settings: Settings, resume_from: Literal["state", "offsets"] | None, monitor: Monitor, stop: threading.Event
 ) -> None:
+    from eci_stream.formats.output import output_encoders
     from eci_stream.formats.registry import registry_for
+    from eci_stream.formats.registry_client import RegistryAway
     from eci_stream.kafka.failures import KafkaSilent, KafkaUnavailable
     from eci_stream.kafka.topics import ensure_topics
     from eci_stream.stream.app import build_app, run_app
@@ -100,7 +102,12 @@ def _stream(
     while not stop.is_set():
         monitor.tick()
         try:
+            output_encoders(settings)  # before the event loop, which must never wait for the registry
             asyncio.run(run(ensure_topics(settings)))
+        except RegistryAway as error:
+            monitor.wait_for(f"the schema registry, to register its schemas. {error}")
+            monitor.log_a_long_wait()
+            stop.wait(_RETRY_SECONDS)
         except KafkaUnavailable as error:
             log.warning("Waiting for Kafka: %s", error)
             monitor.wait_for("Kafka" if isinstance(error, KafkaSilent) else f"Kafka. {error}")

@@ -1,0 +1,89 @@
+"""Intervals and outcomes in Avro or Protobuf. The schemas ship with the package, so reading them needs no registry."""
+
+import subprocess
+from collections.abc import Callable
+from functools import cache, lru_cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Final, Literal, NamedTuple, TypeAlias, get_args
+
+import msgspec
+import orjson
+
+from eci_stream.engine.published import VERSION, Interval, LabelKind, LabelOutcome, Outcome
+from eci_stream.engine.times import format_time, parse_time
+from eci_stream.errors import EciError
+from eci_stream.formats.schemas import HEADER_BYTES, Reader, Schema
+
+Role: TypeAlias = Literal["interval", "outcome"]
+Encoder: TypeAlias = Callable[[Any], bytes]
+
+TIMES: Final = ("time", "issued_at", "observed_at")
+
+_SUFFIXES: Final = {"avro": "avsc", "protobuf": "proto"}
+_PACKAGE: Final = Path(__file__).parents[1]
+_instant_of: Final = lru_cache(maxsize=20_000)(parse_time)
+
+
+class _Codec(NamedTuple):
+    read: Reader
+    write: Callable[[dict[str, Any]], bytes]
+
+
+def schema_of(role: Role, format_: str) -> Schema:
+    name = f"schemas/{role}.{_SUFFIXES[format_]}"
+    path = next(path for folder in (_PACKAGE, _PACKAGE.parents[1]) if (path := folder / name).exists())  # or a checkout
+    return Schema(format_.upper(), path.read_text(encoding="utf-8"), {})
+
+
+def encoder_for(role: Role, format_: str, schema_id: int) -> Encoder:
+    header, write = schema_id.to_bytes(HEADER_BYTES), _codec(role, format_).write
+
+    def encode(event: Interval | Outcome | LabelOutcome) -> bytes:
+        fields = msgspec.to_builtins(event)
+        for name in TIMES:
+            if fields.get(name) is not None:
+                fields[name] = _instant_of(fields[name])
+        if "extra" in fields:
+            fields["extra"] = orjson.dumps(fields["extra"]).decode()
+        return header + write(fields)
+
+    return encode
+
+
+def in_json(value: bytes, role: Role) -> bytes:
+    """The record as `output_format = "json"` has it. Raises ValueError for one that the worker cannot have written."""
+    if value[0:1] != b"\0":
+        return value
+    # Protobuf's message index is 0. Avro starts with `v`, which never is.
+    data = value[HEADER_BYTES:]
+    read = _codec(role, "protobuf" if data.startswith(b"\0") else "avro").read
+    try:
+        fields = read(data)
+        if fields["v"] > VERSION:
+            return orjson.dumps({name: fields.get(name) for name in ("v", "id", "kind", "series")})  # for a refusal
+        if "horizon" not in fields:
+            fields["horizon"] = fields["horizon_name"] or fields["horizon_number"]
+        for name in TIMES:
+            if fields.get(name) is not None:
+                fields[name] = format_time(parse_time(int(fields[name])))
+        fields["quantiles"] = fields["quantiles"] or None
+        fields["extra"] = orjson.loads(fields["extra"]) if fields.get("extra") else None
+        kind = Interval if role == "interval" else LabelOutcome if fields["kind"] in get_args(LabelKind) else Outcome
+        return msgspec.json.encode(msgspec.convert(fields, kind))
+    except Exception as error:  # each library has errors of its own for bytes that it cannot take
+        raise ValueError(f"it is no {role} ({type(error).__name__})") from None
+
+
+@cache
+def _codec(role: Role, format_: str) -> _Codec:
+    """Its errors are no ValueError, since the audit would set a good record aside for one."""
+    try:
+        return _Codec(*import_module(f"{__package__}.{format_}").codec_for(schema_of(role, format_)))
+    except ImportError:
+        raise EciError(
+            f"An {role} in {format_.title()} needs the `registry` extra. "
+            "Install eci-stream[registry]; in a checkout, run: pip install '.[registry]'"
+        ) from None
+    except (OSError, ValueError, subprocess.SubprocessError) as error:
+        raise EciError(f"Cannot compile the schema of an {role} in {format_.title()}: {error}") from None
