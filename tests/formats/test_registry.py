@@ -101,7 +101,8 @@ class Producer:
         reader = decoder(mapping, role, **{"schema_registry_url": self.url} | settings)
         wait_for_schemas(reader, [raw], [key])
         event = reader.event(body := reader.parse(raw), NOON + 1, None, key)
-        assert repr(reader.alike_events([body], [NOON + 1], [None]) or [event]) == repr([event])
+        by_column = reader.alike_events(reader.parse_all([raw]) or [body], [NOON + 1], [None])
+        assert repr(by_column or [event]) == repr([event])
         return event
 
     def refusal(self, *arguments, **more):

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from datetime import tzinfo
+from itertools import chain
+from operator import call, itemgetter
 from typing import Any, Final
 
 from eci_stream.engine.checks import Refused
@@ -14,6 +16,8 @@ from eci_stream.formats.schemas import HEADER_BYTES, Framed
 from eci_stream.settings.mapping import ForecastMapping, LabelMapping, Mapping
 
 _SHOWN_CHARACTERS: Final = 200
+_header_of: Final = itemgetter(slice(HEADER_BYTES))
+_data_of: Final = itemgetter(slice(HEADER_BYTES, None))
 
 
 def is_framed(raw: bytes) -> bool:
@@ -33,7 +37,7 @@ class FramedDecoder(MappedDecoder):
         self._plain = None if mapping else Decoder(kind, limits, zone)
 
     def require_schemas(self, raws: Iterable[bytes | None], keys: Iterable[bytes | None]) -> None:
-        headers = {raw[:HEADER_BYTES] for raw in (*raws, *(keys if self.reads_key else ())) if raw and not raw[0]}
+        headers = set(map(_header_of, filter(None, chain(raws, keys if self.reads_key else ()))))
         self._registry.require({int.from_bytes(header) for header in headers if is_framed(header)})
 
     def parse(self, raw: bytes | None) -> Any:
@@ -50,10 +54,17 @@ class FramedDecoder(MappedDecoder):
         return Framed(body) if type(body) is dict else body
 
     def parse_all(self, raws: list[Any]) -> list[Any] | None:
-        try:
-            return super().parse_all(raws) or (None if None in raws else list(map(self.parse, raws)))
-        except Refused:
+        if None in raws or not self._reads_only_value or max(map(len, raws)) > self._limits.record_bytes:
             return None
+        headers = list(map(_header_of, raws))
+        if not all(map(is_framed, distinct := set(headers))):
+            return super().parse_all(raws)
+        try:
+            readers = {header: self._registry.reader(int.from_bytes(header)) for header in distinct}
+            bodies = list(map(call, map(readers.__getitem__, headers), map(_data_of, raws)))
+        except Exception:  # `parse` will say why
+            return None
+        return [Framed(body) if type(body) is dict else body for body in bodies] if self._plain else bodies
 
     def event(self, body: Any, timestamp: int, origin: Any = None, key: bytes | None = None) -> Event:
         if self._plain and not isinstance(body, Framed):
