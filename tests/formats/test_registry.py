@@ -180,7 +180,10 @@ def test_avros_decimals_unions_references_and_keys(producer):
     body = {"meter": {"site": {"region": "nsw"}}, "time": MOMENT, "value": Decimal("-123.45"), "horizon": None}
     body |= {"lower": Decimal("-200.0001"), "upper": Decimal("0.5")}
     mapping = {"series": ["meter.site.region", "$key"], "keep": ["time", "value"]}
-    for key in (producer.avro(record("Key", id="long"))({"id": 17}), producer.avro("string")("17")):
+    for key in (
+        producer.avro(record("Key", id="long"))({"id": 17}),
+        producer.register('{"type": "string"}')[1] + b"\x0417",
+    ):
         event = producer.read(write(body), mapping, "forecasts", key)
         assert (event.series, event.value, event.horizon) == ("nsw/17", -123.45, None)
         assert (event.lower, event.upper) == (-200.0001, 0.5)
@@ -310,7 +313,7 @@ def test_a_worker_reads_mixed_formats_and_waits_for_the_registry(settings, produ
     writers = [
         producer.avro(record(**fields), topic=topics.forecasts),
         lambda event: as_protobuf(shop.Plain(**event)),
-        producer.json({"title": "Forecast", "type": "object"}),
+        producer.json({"title": "Forecast", "type": "object", "properties": {"series": {"type": "string"}}}),
         lambda event: json.dumps(event).encode(),
     ]
     as_label = producer.avro(record(series="string", time=MILLIS, value="double", observed_at=MILLIS))
