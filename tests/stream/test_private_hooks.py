@@ -64,6 +64,13 @@ SIGNATURES = {
         "get_random_node()",
         "async send(node_id, request, *, group=)",
         "async close()",
+        "async _get_conn(node_id, *, group=, no_hint=)",
+    ],
+    "aiokafka.conn:AIOKafkaConnection": [
+        "async _do_sasl_handshake()",
+        "authenticator_oauth()",
+        "send(request, expect_response=)",
+        "close(reason=, exc=)",
     ],
     "aiokafka.conn": [
         "collect_hosts(hosts, randomize=)",
@@ -107,7 +114,10 @@ ATTRIBUTES = {
     "aiokafka:AIOKafkaProducer": "_sender _closed client",
     "aiokafka.errors": "kafka_errors",
     "aiokafka.client": "MetadataRequest",
-    "aiokafka.conn:AIOKafkaConnection": "prepare encode RESPONSE_TYPE decode",
+    "aiokafka.conn:AIOKafkaConnection": (
+        "prepare encode RESPONSE_TYPE decode _requests _request_timeout _sasl_plain_password _sasl_oauth_token_provider"
+    ),
+    "aiokafka.client:AIOKafkaClient": "_conns _sasl_oauth_token_provider",
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
     "aiokafka.producer.message_accumulator:BatchBuilder": "_builder _relative_offset",
     "aiokafka.producer.sender": "BACKOFF_OVERRIDE sender_task",

@@ -11,6 +11,7 @@ import orjson
 from eci_stream.client.connection import client_options, kafka_errors, require_topics
 from eci_stream.errors import EciError
 from eci_stream.formats.published import in_json
+from eci_stream.kafka.login import login_for
 from eci_stream.settings import Settings
 
 Published = TypeVar("Published")
@@ -83,6 +84,8 @@ class Subscription(Generic[Published]):
             if fetched or not self._consumer.assignment():
                 last_record = monotonic()
             elif self._idle_seconds is not None and monotonic() - last_record >= self._idle_seconds:
+                if (login := login_for(self._settings)) and login.failure:  # so the topic may be far from idle
+                    raise EciError(f"Could not read {self._topic}. {login.failure}")
                 return
 
     def _wanted(self, record: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, Final
 from kafka import errors
 
 from eci_stream.kafka.failures import describe_answer, name_of, remedy_for
+from eci_stream.kafka.login import Login
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ class Answers:
     def __init__(self) -> None:
         self.throttled_seconds = 0.0
         self._warn_at = 0.0
+        self._login: Login | None = None
         self._troubles: dict[Hashable, tuple[float, str]] = {}
 
     def note(self, subject: Hashable, trouble: str | None) -> None:
@@ -34,12 +36,15 @@ class Answers:
             self._troubles[subject] = (time.monotonic(), trouble)
 
     def latest_trouble(self) -> str | None:
+        if self._login and (failure := self._login.failure):
+            return str(failure)  # the cause of all the others
         noted_at, trouble = max(self._troubles.copy().values(), default=(0.0, None))
         return trouble if time.monotonic() - noted_at < _RECENT_SECONDS else None
 
     def listen_to(self, client: Any, name: str) -> None:
         """Note how each request of one aiokafka client ends. A client that takes over a name takes over its notes."""
         _teach_aiokafka_the_newer_codes()
+        self._login = getattr(client, "_sasl_oauth_token_provider", None)
         send = client.send
         muted_until: dict[Hashable, float] = {}
 

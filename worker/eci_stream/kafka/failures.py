@@ -10,6 +10,8 @@ from typing import Final
 from kafka import errors
 
 from eci_stream.errors import EciError
+from eci_stream.kafka.login import describe_refusal, login_for
+from eci_stream.kafka.tokens import LoginFailure, LoginRefused
 from eci_stream.settings import Settings
 
 
@@ -114,22 +116,30 @@ def explain(error: BaseException, settings: Settings, refused: str = "a request"
             f"The certificate of Kafka at {settings.brokers} is not trusted ({error.verify_message}). "
             "Check ECI_SSL_CAFILE, and that ECI_BROKERS uses a name that is on the certificate."
         )
+    if isinstance(error, LoginFailure):
+        return _explain_login(error, settings)
     if "Authentication" in kind or "Sasl" in kind:
-        return EciError(
-            f"Kafka at {settings.brokers} refused the login of {settings.sasl_username!r}. "
-            "Check ECI_SASL_MECHANISM, ECI_SASL_USERNAME and ECI_SASL_PASSWORD."
-        )
+        return _explain_login(LoginRefused(describe_refusal(settings)), settings)
     if "Authorization" in kind:
         return EciError(f"Kafka denied access ({kind}). Grant the ACLs listed in docs/operations.md.")
     if remedy_for(error) is Remedy.REFUSE:
         detail = f": {error.args[0]}" if error.args else ""
         return EciError(f"Kafka refused {refused} ({name}{detail}). {_ADVICE.get(name, '')}".strip())
+    if (login := login_for(settings)) and (failure := login.failure):
+        return _explain_login(failure, settings)
     if _coded(error):
         return KafkaUnavailable(f"Kafka at {settings.brokers} answered {name}. {_ADVICE.get(name, '')}".strip())
     return KafkaSilent(
         f"Kafka at {settings.brokers} does not answer ({name}). "
         f"Check that it runs, ECI_BROKERS, and ECI_SECURITY_PROTOCOL (now {settings.security_protocol})."
     )
+
+
+def _explain_login(failure: LoginFailure, settings: Settings) -> EciError:
+    """A login that has worked is waited for even when refused: a rotation reaches the server and us at two times."""
+    login = login_for(settings)
+    is_final = isinstance(failure, LoginRefused) and not (login and login.has_worked)
+    return EciError(str(failure)) if is_final else KafkaUnavailable(str(failure))
 
 
 def root_of(error: BaseException) -> BaseException:

@@ -4,6 +4,7 @@ import ssl
 from typing import Any, Final
 
 from eci_stream.errors import InputError
+from eci_stream.kafka.login import login_for
 from eci_stream.settings import Settings
 
 REQUEST_SECONDS: Final = 15  # after this a request counts as unanswered, and its connection is closed
@@ -16,10 +17,14 @@ def connection_options(settings: Settings) -> dict[str, Any]:
     }
     if settings.security_protocol.endswith("SSL"):
         options["ssl_context"] = _tls_context(settings)
-    if settings.sasl_password is not None and settings.security_protocol.startswith("SASL"):
+    if login := login_for(settings):
+        from eci_stream.kafka.sasl_hooks import install_sasl_hooks
+
+        install_sasl_hooks()
         options["sasl_mechanism"] = settings.sasl_mechanism
         options["sasl_plain_username"] = settings.sasl_username
-        options["sasl_plain_password"] = settings.sasl_password.get_secret_value()
+        options["sasl_plain_password"] = "unused"  # each connection asks the login, and kafka-python logs its options
+        options["sasl_oauth_token_provider"] = login
     return options
 
 

@@ -12,7 +12,9 @@ from kafka.admin import ConfigResource, ConfigResourceType, KafkaAdminClient
 from eci_stream.errors import EciError
 from eci_stream.kafka.failures import KafkaUnavailable, explain
 from eci_stream.kafka.handshake import handshake_error
+from eci_stream.kafka.login import login_for
 from eci_stream.kafka.options import connection_options
+from eci_stream.kafka.tokens import LoginFailure
 from eci_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -37,7 +39,11 @@ _CLUSTER_DEFAULT: Final = -1
 def connect_admin(settings: Settings, **options: Any) -> KafkaAdminClient:
     """Raises EciError for a refused login or an untrusted certificate, which no waiting would mend."""
     try:
+        if login := login_for(settings):
+            login.prepare()
         return KafkaAdminClient(client_id="eci-admin", **connection_options(settings), **options)
+    except LoginFailure as failure:
+        raise explain(failure, settings) from None
     except errors.KafkaTimeoutError:
         if refusal := handshake_error(settings):
             raise explain(refusal, settings) from None

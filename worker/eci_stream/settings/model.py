@@ -1,6 +1,7 @@
 """The settings, their defaults and their checks."""
 
 import dataclasses
+import re
 from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Final, Literal, Self
@@ -13,6 +14,7 @@ from eci_stream.engine.policy import Limits, Policy
 from eci_stream.engine.published import State
 from eci_stream.engine.times import DAY_MS
 from eci_stream.errors import InputError
+from eci_stream.settings.login import check_login
 from eci_stream.settings.mapping import Mappings
 from eci_stream.zones import zone_named
 
@@ -93,9 +95,17 @@ class Settings(_Section):
     replication: int | None = Field(None, ge=1, le=100)
 
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] = "PLAIN"
     sasl_username: str | None = None
     sasl_password: SecretStr | None = None
+    sasl_oauth_token_url: str | None = None
+    sasl_oauth_client_id: str | None = None
+    sasl_oauth_client_secret: SecretStr | None = None
+    sasl_oauth_scope: str | None = None
+    sasl_oauth_audience: str | None = None
+    sasl_oauth_cafile: Path | None = None
+    sasl_oauth_extensions: str | None = None
+    sasl_oauth_provider: str | None = None
     ssl_cafile: Path | None = None
     ssl_certfile: Path | None = None
     ssl_keyfile: Path | None = None
@@ -160,6 +170,20 @@ class Settings(_Section):
     def _joined(cls, given: Any) -> Any:
         return ",".join(map(str, given)) if isinstance(given, list) else given
 
+    @field_validator("sasl_oauth_token_url")
+    @classmethod
+    def _holds_no_login(cls, given: str | None) -> str | None:
+        if given is not None and not (_is_http_url(given) and given.isascii() and "@" not in urlsplit(given).netloc):
+            raise InputError("sasl_oauth_token_url must be like https://host/path, with no user or password in it.")
+        return given
+
+    @field_validator("sasl_oauth_provider")
+    @classmethod
+    def _is_import_path(cls, given: str | None) -> str | None:
+        if given is not None and not re.fullmatch(r"\w+(\.\w+)*[:.]\w+(\.\w+)*", given):
+            raise InputError("sasl_oauth_provider must be an import path, such as my_package.logins:token.")
+        return given
+
     @field_validator("webhook_url")
     @classmethod
     def _can_be_posted_to(cls, given: SecretStr | None) -> SecretStr | None:
@@ -176,10 +200,7 @@ class Settings(_Section):
         names = dataclasses.astuple(self.topics)
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Two topics are both named {repeated[0]}. Give each its own name.")
-        if self.security_protocol.startswith("SASL") and not (self.sasl_username and self.sasl_password):
-            raise InputError(f"{self.security_protocol} needs ECI_SASL_USERNAME and ECI_SASL_PASSWORD.")
-        if self.sasl_username and not self.security_protocol.startswith("SASL"):
-            raise InputError("sasl_username is set, but unused. Set security_protocol to SASL_SSL or SASL_PLAINTEXT.")
+        check_login(dict(self))
         if (self.ssl_cafile or self.ssl_certfile) and not self.security_protocol.endswith("SSL"):
             raise InputError("A TLS file is set, but unused. Set security_protocol to SSL or SASL_SSL.")
         self._check_registry()
