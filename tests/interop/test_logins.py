@@ -186,7 +186,7 @@ def test_a_provider_logs_both_libraries_in_and_a_reader_is_told_when_it_stops(
     ensure_topics(settings)
     with subscribe_intervals(idle_seconds=TOKEN_SECONDS + 1) as intervals:
         (tmp_path / "token").unlink()
-        with pytest.raises(EciError, match="Could not read .* file_login:token raised FileNotFoundError"):
+        with pytest.raises(EciError, match=r"Could not read .* file_login:token raised FileNotFoundError"):
             next(intervals)
     assert token.rpartition(".")[2][:20] not in caplog.text and "Bearer " not in caplog.text
 

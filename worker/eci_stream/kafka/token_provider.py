@@ -35,6 +35,8 @@ class TokenProvider:
             given = asyncio.run(given) if inspect.iscoroutine(given) else given
             extensions = getattr(provider, "extensions", dict)() or {}
         except BaseException as error:  # in this thread, even SystemExit ends nothing but the attempt
+            if isinstance(error, TypeError) and error.__traceback__ and error.__traceback__.tb_next is None:
+                raise LoginRefused(f"{self.name} must take no arguments.") from None
             raise LoginFailure(f"{self.name} raised {_describe(error)}.") from None
         text, expiry = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
         if not is_token(text) or not isinstance(expiry, int | float | datetime | None):
@@ -69,6 +71,4 @@ def _describe(error: BaseException) -> str:
         file, line = error.filename or "", error.lineno
     else:
         file, line, *_ = traceback.extract_tb(error.__traceback__)[-1]
-    if file == __file__:  # the call itself failed
-        return f"{type(error).__name__}. It must take no arguments"
     return f"{type(error).__name__} at {Path(file).name} line {line}"
