@@ -253,7 +253,7 @@ def test_the_manuals_providers_run_on_stand_ins_for_the_clouds_libraries(provide
         monkeypatch.setitem(sys.modules, name, module)
     aws, google = (provider(code).fetch() for code in re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL))
     assert aws.text == "t" and google.text.endswith(".dA")
-    assert [aws.seconds, google.seconds, tokens._claimed_life(google.text)] == pytest.approx([900] * 3, abs=60)
+    assert [tokens._life_of(aws), tokens._life_of(google)] == pytest.approx([900, 900], abs=60)
 
 
 def test_the_manuals_settings_load(tmp_path):

@@ -9,7 +9,7 @@ from eci_stream.audit.database import cause, describe_failure
 from eci_stream.audit.extents import MissingTopic
 from eci_stream.errors import EciError
 from eci_stream.kafka import failures as kafka_failures
-from eci_stream.kafka.failures import KafkaUnavailable, Remedy
+from eci_stream.kafka.failures import KafkaUnavailable, NoLogin, Remedy
 from eci_stream.kafka.lineage import LogChanged
 from eci_stream.settings import Settings
 
@@ -52,8 +52,11 @@ def diagnose(error: BaseException, settings: Settings) -> tuple[Remedy | None, s
         return Remedy.RETRY, f"topic {error}, which `eci worker` creates"
     if isinstance(error, LogChanged):  # the next start compares it with the stored position
         return Remedy.REJOIN, f"a new start. {error}"
+    if isinstance(error, NoLogin):
+        return Remedy.RETRY, f"a login to Kafka. {error}"
     if isinstance(error, EciError):
         return Remedy.RETRY if isinstance(error, KafkaUnavailable) else Remedy.REFUSE, str(error)
     if remedy := kafka_failures.remedy_for(error):
-        return remedy, str(kafka_failures.explain(error, settings, "the audit writer"))
+        explained = kafka_failures.explain(error, settings, "the audit writer")
+        return diagnose(explained, settings) if isinstance(explained, NoLogin) else (remedy, str(explained))
     return None, f"a retry after {type(error).__name__}"

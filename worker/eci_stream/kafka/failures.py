@@ -29,6 +29,10 @@ class KafkaSilent(KafkaUnavailable):
     """No broker answers."""
 
 
+class NoLogin(KafkaUnavailable):
+    """There is no token for now, or a login that has worked is refused."""
+
+
 # Kafka calls these final. They are so for one request, and pass with a broker's restart or an election.
 _PASSING: Final = {
     "UNKNOWN",
@@ -139,7 +143,7 @@ def _explain_login(failure: LoginFailure, settings: Settings) -> EciError:
     """A login that has worked is waited for even when refused: a rotation reaches the server and us at two times."""
     login = login_for(settings)
     is_final = isinstance(failure, LoginRefused) and not (login and login.has_worked)
-    return EciError(str(failure)) if is_final else KafkaUnavailable(str(failure))
+    return EciError(str(failure)) if is_final else NoLogin(str(failure))
 
 
 def root_of(error: BaseException) -> BaseException:
