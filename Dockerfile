@@ -14,9 +14,11 @@ RUN pip wheel --no-deps --no-build-isolation --wheel-dir dist . \
 
 # The worker and the dashboard. The image holds no Java, Postgres server or plotting library.
 FROM python:3.13-slim
-RUN useradd --uid 10001 --create-home eci
+RUN groupadd --gid 10001 eci && useradd --uid 10001 --gid eci --create-home eci \
+    && install -d -o eci -g eci /var/cache/eci
 COPY --from=build /opt/eci /opt/eci
-ENV PATH=/opt/eci/bin:$PATH PYTHONUNBUFFERED=1
+# Methods are compiled for the processor that runs them, and kept there. Nothing else is written.
+ENV PATH=/opt/eci/bin:$PATH PYTHONUNBUFFERED=1 XDG_CACHE_HOME=/var/cache/eci
 USER 10001
 WORKDIR /home/eci
 ENTRYPOINT ["eci"]

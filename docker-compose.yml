@@ -5,6 +5,7 @@ name: eci-stream
 x-eci: &eci
   build: .
   init: true
+  read_only: true
   restart: unless-stopped
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -68,6 +69,7 @@ services:
       ECI_METRICS_HOST: 0.0.0.0
       ECI_METRICS_PORT: 9464
     ports: ["127.0.0.1:9464:9464"]
+    volumes: ["compiled:/var/cache/eci"]
     depends_on:
       kafka: {condition: service_healthy}
       postgres: {condition: service_healthy}
@@ -87,5 +89,6 @@ services:
       test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/healthz')"]
 
 volumes:
+  compiled:
   kafka:
   postgres:
