@@ -1,6 +1,7 @@
 # make demo [FILE=feed.csv] [ARGS=--live]   Kafka, Postgres, the worker and a feed; prints the coverage
 # make check [ARGS="-k join"]               lint, types, import rules and the quick tests, which need no server
 # make test [ARGS="-k join"]                the same with every test, after installing their system packages
+# make image                                builds the Dockerfile with buildah and runs it read-only; needs root
 # make chaos [ARGS=...]                     the long run of seeded faults
 # make bench [ARGS=...]                     speed and memory against peers
 # make lock [ARGS=--upgrade]                pins what pyproject.toml asks for
@@ -18,7 +19,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 unexport FILE
 export DEMO_FILE := $(value FILE)
 
-.PHONY: demo lint check test chaos bench lock
+.PHONY: demo lint check test image chaos bench lock
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/demo.installed
@@ -40,6 +41,10 @@ test:
 	@.ci/packages $(BIN)/python
 	@$(MAKE) --no-print-directory lint
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+image: $(VENV)/dev.installed
+	@.ci/packages --image $(BIN)/python
+	$(BIN)/pytest -q -s tests/deploy/check_image.py $(ARGS)
 
 chaos: $(VENV)/dev.installed
 	ECI_TEST_OLDER_KAFKA=2.8 ECI_TEST_COMMIT_SECONDS=60 $(BIN)/pytest -q tests/faults/test_older_kafka.py tests/faults/test_quota.py

@@ -20,6 +20,7 @@ APT_GET = f"""
 for package; do case $package in
     {" ".join(f"{package}) provide {command};;" for package, command in COMMANDS.items())}
     prometheus) provide prometheus; provide promtool;; pgbouncer) provide pgbouncer;;
+    buildah) provide buildah;; debootstrap) provide debootstrap;;
     postgresql) provide initdb;; make) provide make;; python3.12-venv) provide ensurepip;;
 esac; done
 """
@@ -43,7 +44,7 @@ class Machine:
         self._log.touch()
         for name in ("bash", "env", "cp"):
             (self.bin / name).symlink_to(shutil.which(name))
-        self.stub("true", "make", "ensurepip")
+        self.stub("true", "make", "ensurepip", "kustomize")
         self.stub("id", script="echo 0")
         self.stub("apt-get", script=APT_GET)
         self.stub("apt-cache", script="echo '  Candidate: 140.0-1'")
@@ -131,6 +132,25 @@ def test_on_ubuntu_the_snap_stub_is_no_browser_and_playwright_brings_one(machine
     assert machine.calls("python -m playwright install-deps")
     assert machine.run() == (0, [])
     assert machine.calls("apt") == machine.calls("python -m") == []
+
+
+def test_kustomize_comes_from_conda_forge_or_else_from_go(machine, tmp_path):
+    machine.remove("kustomize")
+    (tmp_path / "venv").mkdir()
+    command = (".ci/packages", tmp_path / "venv" / "python")
+    code, (line,) = machine.run(*command)
+    assert code == 0 and line.startswith("Some tests will fail without kustomize")
+    machine.stub("micromamba", script="exit 1")
+    machine.stub("go", script='cp "$BIN/true" "$GOBIN/kustomize"')
+    assert machine.run(*command) == (0, [])
+    assert [call.split()[0] for call in machine.calls() if "kustomize" in call] == ["micromamba", "go"]
+    assert machine.run(*command) == (0, [])
+    assert machine.calls("go") == machine.calls("micromamba") == []
+
+
+def test_the_image_needs_only_its_own_tools(machine):
+    assert machine.run(".ci/packages", "--image", "python") == (0, [])
+    assert machine.installed() == ["buildah" if Path("/usr/sbin/debootstrap").exists() else "buildah debootstrap"]
 
 
 def make_test(machine, tmp_path):
