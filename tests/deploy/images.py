@@ -11,6 +11,7 @@ from tests.deploy.manifests import ROOT
 
 CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
 _FROM_THE_HOST = {"dev", "proc", "sys"}
+_MOUNTED_BY_BUILDAH = ("etc/hostname", "etc/hosts", "etc/resolv.conf", "run/.containerenv")
 
 
 def run(*command):
@@ -56,6 +57,8 @@ class Buildah:
         """Runs as the pod says. buildah has no --read-only, so each top folder is mounted on itself read-only."""
         security = pod.spec["securityContext"]
         root = Path(self("mount", container))
+        for name in _MOUNTED_BY_BUILDAH:  # it cannot create them in a read-only folder
+            (root / name).touch()
         tops = [top for top in root.iterdir() if top.is_dir() and not top.is_symlink()]
         volumes = [f"{top}:/{top.name}:ro" for top in tops if top.name not in _FROM_THE_HOST]
         for mount, folder in pod.folders.items():
