@@ -28,7 +28,8 @@ def _openssl(*arguments, given=None):
 
 def signed_token(key, seconds, audience="kafka"):
     now = int(time.time())
-    claims = {"iss": "test", "sub": "eci", "aud": audience, "iat": now, "exp": now + seconds, "jti": uuid.uuid4().hex}
+    expiry = now + 1 + seconds  # in whole seconds, and no sooner than promised
+    claims = {"iss": "test", "sub": "eci", "aud": audience, "iat": now, "exp": expiry, "jti": uuid.uuid4().hex}
     text = ".".join(_encoded(json.dumps(part).encode()) for part in ({"alg": "RS256", "kid": "test"}, claims))
     return f"{text}.{_encoded(_openssl('dgst', '-sha256', '-sign', key, given=text.encode()))}"
 
@@ -52,7 +53,6 @@ class Issuer:
             return 401, {"error": "invalid_client", "error_description": f"Neither {login} nor {form} will do"}
         if form.get("scope", "kafka") != "kafka":
             return 400, {"error": "invalid_scope"}
-        time.sleep(-time.time() % 1 if self.seconds < 60 else 0)  # `exp` is in whole seconds
         self.issued.append(token := signed_token(self.key, self.seconds, form.get("audience", "kafka")))
         return 200, {"access_token": token, "token_type": "Bearer", "expires_in": self.seconds}
 

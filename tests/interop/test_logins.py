@@ -1,10 +1,12 @@
 """OAuth and rotated passwords, on a real broker that ends a session when its credential expires."""
 
-import json
 import logging
+import os
+import signal
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from itertools import count
 
 import pytest
@@ -20,15 +22,16 @@ from eci_stream.local.ports import free_port
 from eci_stream.settings import load_settings
 from tests.interop.issuer import CLIENT, Issuer, broker_with_logins, signed_token
 from tests.stream.receiving import receiving
-from tests.stream.running import HOUR, START, get, query
+from tests.stream.running import HOUR, START, get, query, wait_for
 from tests.support.commands import Worker, eci
 from tests.support.services import wait_for_the_group_coordinator
 from tests.support.tls import make_certificate
-from tests.support.topics import read_topic
+from tests.support.topics import read_topic, send
+from tests.support.waiting import wait_until
 
 pytestmark = [pytest.mark.external, pytest.mark.slow]
 
-FEED = "series,time,forecast,actual\nfed,2026-01-01T00:00:00Z,10,11\n"
+FEED = "series,time,forecast,actual\nfed,2026-01-01T00:00:00Z,10,11\nfed,2026-01-01T01:00:00Z,12,\n"
 TOKEN_SECONDS = 6
 
 
@@ -85,15 +88,46 @@ def keep_up(trips, seconds):
     return next(done for done in trips if time.monotonic() > deadline)
 
 
+def commands_outlast_their_tokens(settings, worker, issuer):
+    """The worker is paused, so that the commands wait for it. Each has its own issuer, which counts its tokens."""
+    send(settings, settings.topics.forecasts, [{"series": "zoneless", "time": "2026-01-01T00:00", "value": 1}])
+    wait_for(worker, settings, settings.topics.rejected, 1)
+    commands = {
+        ("feed", "-", "--speed", 3600 / (TOKEN_SECONDS + 2)): "2 forecasts",
+        ("tail", "--series", "fed", "--from-start", "--count", 2, "--json"): '"forecast":12',
+        ("series", "reset", "load", "--yes", "--wait", 120): "Reset",
+        ("redrive", "--wait", 120): "Rejected again: 1 no_time_zone",
+    }
+
+    def run(words, own):
+        own.secret = issuer.secret
+        return eci(*words, settings=settings, check=False, input=FEED, env={"ECI_SASL_OAUTH_TOKEN_URL": own.url})
+
+    with ExitStack() as stack:
+        issuers = [stack.enter_context(Issuer(issuer.key, TOKEN_SECONDS)) for _ in commands]
+        pool = stack.enter_context(ThreadPoolExecutor(len(commands)))
+        os.kill(worker.pid, signal.SIGSTOP)
+        try:
+            results = pool.map(run, commands, issuers)
+            wait_until(lambda: all(own.issued for own in issuers), 120)
+            time.sleep(TOKEN_SECONDS + 1)
+        finally:
+            os.kill(worker.pid, signal.SIGCONT)
+        for (words, said), own, result in zip(commands.items(), issuers, results, strict=True):
+            output = result.stdout + result.stderr
+            assert result.returncode == (words[0] == "redrive") and said in output, output
+            assert len(own.issued) > 1, words
+            assert_no_secret(own, output)
+
+
 def test_every_client_goes_on_across_expiries_a_rotated_secret_and_an_outage(
     log_in, issuer, certificate, database_url, tmp_path
 ):
     issuer.seconds, port = TOKEN_SECONDS, free_port()
     (secret := tmp_path / "secret").write_text(issuer.secret)
     login = {"security_protocol": "SASL_SSL", "ssl_cafile": certificate.certificate, "sasl_oauth_client_secret": None}
-    settings = log_in(
-        **issuer.settings() | login, sasl_oauth_client_secret_file=secret, database_url=database_url, log_level="debug"
-    )
+    login |= {"sasl_oauth_client_secret_file": secret, "session_timeout_seconds": 120}  # it outlasts a pause
+    settings = log_in(**issuer.settings() | login, database_url=database_url, log_level="debug")
     issuer.stop()
     with receiving() as hook, Worker(settings, "--metrics-port", port, env={"ECI_WEBHOOK_URL": hook.url}) as worker:
 
@@ -132,10 +166,15 @@ def test_every_client_goes_on_across_expiries_a_rotated_secret_and_an_outage(
         worker.wait_until(lambda: get(port, "/readyz")[0] == 200, 120)
         assert sorted(one["forecast"] for one in read_topic(settings, settings.topics.intervals)) == list(range(sent))
 
-        issuer.seconds = 3600
-        commands = [("feed", "-"), ("tail", "--from-start", "--count", 1, "--json"), ("status",), ("verify",)]
-        results = [eci(*command, settings=settings, input=FEED) for command in commands]
-        assert json.loads(results[1].stdout)["series"] in ("load", "fed") and "load" in results[2].stdout
+        commands_outlast_their_tokens(settings, worker, issuer)
+        # What the webhook and the audit's followers read now was written many expiries after they began.
+        worker.wait_until(lambda: "fed" in {change["series"] for change in hook.taken}, 120)
+        for view in ("health", "latest"):
+            worker.wait_until(lambda v=view: query(settings, f"SELECT 1 FROM eci.{v} WHERE series = 'fed'"), 120)
+        commands = [("try", "labels"), ("status",), ("series", "show", "fed"), ("verify",)]
+        results = [eci(*command, settings=settings) for command in commands]
+        for result, words in zip(results, ("load", "fed", "fed", "Verified"), strict=True):
+            assert words in result.stdout
         metrics = get(port, "/metrics")[1]
     assert worker.exit_code == 0 and "Traceback" not in worker.log
     assert_no_secret(issuer, worker.log, metrics, *(result.stdout + result.stderr for result in results))

@@ -159,6 +159,20 @@ def test_a_token_is_renewed_early_and_serves_on_while_its_source_is_away(monkeyp
     assert source.at(175) == "6"
 
 
+def test_a_slow_renewal_is_waited_for_if_the_old_token_would_run_out_meanwhile(monkeypatch):
+    source = Counting(monkeypatch)
+    source.at(0)
+    monkeypatch.setattr(tokens, "_RENEWAL_WAIT_SECONDS", 0.01)
+
+    def slowly():
+        source.now = 96
+        time.sleep(0.2)
+        return Token("new", 100)
+
+    source.fetch = slowly
+    assert source.at(94.999) == "new"
+
+
 def test_a_token_that_a_broker_refuses_is_replaced_but_not_at_every_connection(monkeypatch):
     source = Counting(monkeypatch)
     source.at(0)

@@ -24,6 +24,7 @@ from eci_stream.kafka.tokens import LoginFailure
 
 _RECONNECT_AT: Final = 0.8  # of a session's life: by then its token is due for renewal
 _ACKNOWLEDGE_REFUSAL: Final = b"\x01"
+_LOGIN_MESSAGES: Final = ("SaslAuthenticate", "SaslBytes")
 
 _stock_get_conn: Final = AIOKafkaClient._get_conn
 
@@ -40,8 +41,11 @@ def install_sasl_hooks() -> None:
 
 
 def _holds_no_login(record: logging.LogRecord) -> bool:
-    """At debug level, both libraries log every request in full."""
-    return not any(type(part).__name__.startswith(("SaslAuthenticate", "SaslBytes")) for part in record.args or ())
+    """At debug level, both libraries log every request in full, and kafka-python also logs the bytes on the wire."""
+    return not any(
+        isinstance(part, bytes | bytearray | memoryview) or type(part).__name__.startswith(_LOGIN_MESSAGES)
+        for part in record.args or ()
+    )
 
 
 class _Connection(conn.AIOKafkaConnection):  # type: ignore[misc]

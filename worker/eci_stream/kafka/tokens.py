@@ -68,7 +68,8 @@ class Tokens:
             if self._token is not None and now < self._renew_at:
                 return self._token
             attempt = self._latest_attempt(now)
-            deadline = self._attempted_at + (_RENEWAL_WAIT_SECONDS if now < self._usable_until else ATTEMPT_SECONDS)
+            would_do = max(now, self._attempted_at + _RENEWAL_WAIT_SECONDS) < self._usable_until  # after that wait
+            deadline = self._attempted_at + (_RENEWAL_WAIT_SECONDS if would_do else ATTEMPT_SECONDS)
         wait([attempt], max(min(deadline - now, patience), 0))
         failure = attempt.result() if attempt.done() else LoginFailure(f"{self._source.name} has not answered yet.")
         if self._token is not None and (failure is None or time.monotonic() < self._usable_until):
