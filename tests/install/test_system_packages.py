@@ -21,6 +21,7 @@ for package; do case $package in
     {" ".join(f"{package}) provide {command};;" for package, command in COMMANDS.items())}
     prometheus) provide prometheus; provide promtool;; pgbouncer) provide pgbouncer;;
     buildah) provide buildah;; debootstrap) provide debootstrap;;
+    kustomize) provide kustomize;; golang-go) cp "$BIN/packaged-go" "$BIN/go";;
     postgresql) provide initdb;; make) provide make;; python3.12-venv) provide ensurepip;;
 esac; done
 """
@@ -134,18 +135,23 @@ def test_on_ubuntu_the_snap_stub_is_no_browser_and_playwright_brings_one(machine
     assert machine.calls("apt") == machine.calls("python -m") == []
 
 
-def test_kustomize_comes_from_conda_forge_or_else_from_go(machine, tmp_path):
+def test_kustomize_is_debian_s_or_else_is_built_with_debian_s_go(machine, tmp_path):
+    machine.run()
     machine.remove("kustomize")
+    assert machine.run() == (0, []) and machine.installed() == ["kustomize"]
+
+    machine.remove("kustomize")
+    machine.stub("apt-cache")
+    machine.stub("packaged-go", script='cp "$BIN/true" "$GOBIN/kustomize"')
     (tmp_path / "venv").mkdir()
     command = (".ci/packages", tmp_path / "venv" / "python")
-    code, (line,) = machine.run(*command)
-    assert code == 0 and line.startswith("Some tests will fail without kustomize")
-    machine.stub("micromamba", script="exit 1")
-    machine.stub("go", script='cp "$BIN/true" "$GOBIN/kustomize"')
+    machine.stub("id", script="echo 1000")
+    assert machine.run(*command)[1][0].endswith("takes root or sudo): kustomize")
+    machine.stub("id", script="echo 0")
+    assert machine.run(*command) == (0, []) and machine.installed() == ["golang-go"]
+    assert machine.calls("go install sigs.k8s.io/kustomize/")
     assert machine.run(*command) == (0, [])
-    assert [call.split()[0] for call in machine.calls() if "kustomize" in call] == ["micromamba", "go"]
-    assert machine.run(*command) == (0, [])
-    assert machine.calls("go") == machine.calls("micromamba") == []
+    assert machine.calls("go") == machine.calls("apt") == []
 
 
 def test_the_image_needs_only_its_own_tools(machine):
