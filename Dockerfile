@@ -17,8 +17,8 @@ FROM python:3.13-slim
 RUN groupadd --gid 10001 eci && useradd --uid 10001 --gid eci --create-home eci \
     && install -d -o eci -g eci /var/cache/eci
 COPY --from=build /opt/eci /opt/eci
-# Methods are compiled for the processor that runs them, and kept there. Nothing else is written.
-ENV PATH=/opt/eci/bin:$PATH PYTHONUNBUFFERED=1 XDG_CACHE_HOME=/var/cache/eci
+# Methods are compiled for the processor that runs them, and Protobuf schemas as they come. Nothing else is written.
+ENV PATH=/opt/eci/bin:$PATH PYTHONUNBUFFERED=1 XDG_CACHE_HOME=/var/cache/eci TMPDIR=/var/cache/eci
 USER 10001
 WORKDIR /home/eci
 ENTRYPOINT ["eci"]

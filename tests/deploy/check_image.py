@@ -9,10 +9,17 @@ from pathlib import Path
 import platformdirs
 import psutil
 import pytest
+from google.protobuf.message_factory import GetMessageClass
 
+from eci_stream.formats.proto_files import file_of
+from eci_stream.formats.registry_client import register
+from eci_stream.formats.schemas import Schema
+from eci_stream.settings import Settings
 from tests.deploy.images import Buildah, run, stand_in_for_python
 from tests.deploy.serving import do_the_main_job, local_pod, pass_probes
+from tests.formats.registries import PASSWORD, USER, Door, running_registry
 from tests.support.processes import descendants
+from tests.support.tls import make_certificate
 from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.timeout(3600)
@@ -70,15 +77,38 @@ def test_only_the_worker_s_cache_can_be_written(buildah, container, settings, tm
         assert set(run(*buildah.command_for(container, pod, *WRITABLE.split())).splitlines()) == pod.writable
 
 
-def test_the_image_does_the_main_job_and_compiles_once(buildah, container, settings, tmp_path):
-    worker_pod, dashboard_pod = (local_pod(name, settings, tmp_path) for name in ("worker", "dashboard"))
+@pytest.fixture
+def door(tmp_path):
+    with running_registry(tmp_path) as url, Door(url, make_certificate(tmp_path)) as opened:
+        yield opened
+
+
+def protobuf_writer(door):
+    """The registry gives this schema as source, which the worker must compile with a read-only root."""
+    fields = "string series = 1; int64 time = 2; double value = 3; int64 issued_at = 4;"
+    schema = Schema("PROTOBUF", f'syntax = "proto3"; message Forecast {{ {fields} }}', {})
+    header = register(Settings(**door.settings), "forecasts-value", schema).to_bytes(5) + b"\0"
+    message = GetMessageClass(file_of(schema).message_types_by_name["Forecast"])
+    return lambda event: header + message(**event).SerializeToString()
+
+
+def test_the_image_does_the_main_job_and_compiles_once(buildah, container, settings, door, tmp_path):
+    secrets = {"registry-password": PASSWORD, "ca.pem": door.settings["schema_registry_cafile"].read_text()}
+    worker_pod = local_pod("worker", settings, tmp_path, secrets)
+    worker_pod.environment |= {
+        "ECI_SCHEMA_REGISTRY_URL": door.settings["schema_registry_url"],
+        "ECI_SCHEMA_REGISTRY_USERNAME": USER,
+        "ECI_SCHEMA_REGISTRY_PASSWORD_FILE": "/run/secrets/eci/registry-password",
+        "ECI_SCHEMA_REGISTRY_CAFILE": "/run/secrets/eci/ca.pem",
+    }
+    dashboard_pod = local_pod("dashboard", settings, tmp_path)
     (cache,) = (worker_pod.folders[mount] for mount in worker_pod.writable)
     compiled = []
     with running(buildah, container, dashboard_pod) as dashboard:
-        for hour in range(2):
+        for hour, write in enumerate((dict, protobuf_writer(door))):
             with running(buildah, container, worker_pod) as worker:
                 pass_probes(worker_pod, worker, 900)
                 pass_probes(dashboard_pod, dashboard, 120)
-                do_the_main_job(settings, worker, dashboard_pod, hour)
+                do_the_main_job(settings, worker, dashboard_pod, hour, write)
             compiled.append({path: path.stat().st_mtime_ns for path in cache.rglob("*.bin")})
     assert compiled[0] and compiled[0] == compiled[1]

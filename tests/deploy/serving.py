@@ -8,10 +8,10 @@ from tests.stream.running import forecast, get, label, query, wait_for
 from tests.support.topics import send
 
 
-def local_pod(component, settings, parent):
-    """The base's pod, with the test's servers and a port on loopback."""
+def local_pod(component, settings, parent, secrets=()):
+    """The base's pod, with the test's servers and a port on loopback. `secrets` are more keys of its Secret."""
     pod = Pod("base", component)
-    pod.fill_volumes(parent / component, {"database-url": settings.require_database_url()})
+    pod.fill_volumes(parent / component, {"database-url": settings.require_database_url()} | dict(secrets))
     pod.environment |= {"ECI_APP": settings.app, "ECI_PARTITIONS": str(settings.partitions)}
     if "ECI_BROKERS" in pod.environment:
         pod.environment["ECI_BROKERS"] = settings.brokers
@@ -28,9 +28,9 @@ def pass_probes(pod, process, seconds):
         process.wait_until(lambda path=probe["path"]: ask(pod, path)[0] == 200, seconds)
 
 
-def do_the_main_job(settings, worker, dashboard_pod, hour):
+def do_the_main_job(settings, worker, dashboard_pod, hour, write=dict):
     """A forecast for that hour, counted from 0, gets an interval that the dashboard serves, and then an audit row."""
-    send(settings, settings.topics.forecasts, [forecast(hour)])
+    send(settings, settings.topics.forecasts, [write(forecast(hour))], key="a")
     interval = wait_for(worker, settings, settings.topics.intervals, hour + 1)[hour]
     assert (interval["series"], interval["forecast"]) == ("a", forecast(hour)["value"])
     assert interval["labels_seen"] == hour

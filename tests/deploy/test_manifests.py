@@ -73,6 +73,7 @@ def test_a_pod_is_the_image_s_user_with_no_privileges_and_a_read_only_root(pod):
 
 def test_the_worker_can_write_only_where_the_image_keeps_compiled_code(overlay):
     cache = re.search(r"XDG_CACHE_HOME=(\S+)", DOCKERFILE)[1]
+    assert f"TMPDIR={cache}" in DOCKERFILE  # for the compiler of Protobuf schemas
     assert (Pod(overlay, "worker").writable, Pod(overlay, "dashboard").writable) == ({cache}, set())
     compose = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
     assert compose["services"]["worker"]["volumes"] == [f"compiled:{cache}"]

@@ -155,6 +155,7 @@ def test_kustomize_is_debian_s_or_else_is_built_with_debian_s_go(machine, tmp_pa
 
 
 def test_the_image_needs_only_its_own_tools(machine):
+    machine.stub("javac", "mvn", "openssl")
     assert machine.run(".ci/packages", "--image", "python") == (0, [])
     assert machine.installed() == ["buildah" if Path("/usr/sbin/debootstrap").exists() else "buildah debootstrap"]
 

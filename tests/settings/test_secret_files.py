@@ -1,8 +1,11 @@
 """Secrets from files, and their rotation. tests/interop/test_logins.py rotates Kafka's."""
 
+import logging
 import os
 import threading
+import traceback
 import uuid
+from base64 import b64encode
 from urllib.parse import urlsplit
 
 import pytest
@@ -10,13 +13,16 @@ from prometheus_client import CollectorRegistry
 
 from eci_stream.audit.migrate import migrate
 from eci_stream.errors import InputError
+from eci_stream.formats.registry_client import RegistryAway, fetch_schema
 from eci_stream.kafka.topics import ensure_topics
 from eci_stream.local.environment import environment_for
 from eci_stream.settings import Settings, load_settings
 from eci_stream.stream.webhook import run_webhook
 from tests.audit.filling import sql
+from tests.formats.registries import PASSWORD, USER, Door
 from tests.stream.receiving import change, receiving
 from tests.support.commands import Worker
+from tests.support.tls import make_certificate
 from tests.support.topics import send
 from tests.support.waiting import wait_until
 from tests.web.serving import Dashboard
@@ -141,3 +147,19 @@ def test_a_change_that_the_old_webhook_refuses_reaches_the_new_one(settings, fil
             file.write_text(new.url)
             wait_until(lambda: new.taken)
     assert new.requests[0].body == old.requests[0].body
+
+
+def test_the_registry_s_password_is_read_for_each_request_and_is_in_no_log_or_error(file, monkeypatch, caplog):
+    monkeypatch.setenv("no_proxy", "*")
+    caplog.set_level(logging.DEBUG)
+    file.write_text("hush-old")
+    with Door("http://127.0.0.1", make_certificate(file.parent)) as door:
+        door.answer = 418  # to the right password, with no registry behind
+        given = door.settings | {"schema_registry_password": None, "schema_registry_password_file": file}
+        settings = load_settings(**given)
+        for password, status in (("hush-old", 401), (PASSWORD, 418), ("hush-\u0142", 401)):
+            file.write_text(password, encoding="utf-8")
+            with pytest.raises(RegistryAway, match=f"HTTP {status}") as failed:
+                fetch_schema(settings, 1)
+            told = "".join([*traceback.format_exception(failed.value), caplog.text, repr(settings)])
+            assert password not in told and b64encode(f"{USER}:{password}".encode()).decode() not in told
