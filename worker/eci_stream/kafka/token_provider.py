@@ -30,10 +30,10 @@ class TokenProvider:
     def fetch(self) -> Token:
         provider = self._provider or self._load()
         try:
-            provider = self._provider = provider() if inspect.isclass(provider) else provider
-            given = getattr(provider, "token", provider)()
+            self._provider = provider() if inspect.isclass(provider) else provider
+            given = getattr(self._provider, "token", self._provider)()
             given = asyncio.run(given) if inspect.iscoroutine(given) else given
-            extensions = getattr(provider, "extensions", dict)() or {}
+            extensions: Any = getattr(self._provider, "extensions", dict)() or {}
         except BaseException as error:  # in this thread, even SystemExit ends nothing but the attempt
             if isinstance(error, TypeError) and error.__traceback__ and error.__traceback__.tb_next is None:
                 raise LoginRefused(f"{self.name} must take no arguments.") from None

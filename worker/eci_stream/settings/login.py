@@ -27,6 +27,7 @@ def check_login(settings: Mapping[str, Any]) -> None:
 
 
 def _check_oauth(given: list[str]) -> None:
+    unused: list[str]
     if unused := [name for name in ("sasl_username", "sasl_password") if name in given]:
         raise InputError(f"{unused[0]} is set, but OAUTHBEARER takes sasl_oauth_client_id and its secret instead.")
     if "sasl_oauth_provider" in given:
