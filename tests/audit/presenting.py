@@ -1,11 +1,11 @@
 """Fills `eci.latest` and `eci.health` as their followers would, with no Kafka."""
 
 import msgspec
-import orjson
 
 from eci_stream.audit import positions, waiting
 from eci_stream.audit.database import driver
 from eci_stream.audit.health_rows import store_health
+from eci_stream.audit.pairs import without_pairs
 from eci_stream.audit.positions import Extent, Source
 from eci_stream.audit.records import Health
 from eci_stream.audit.tracks import Tracks
@@ -27,8 +27,12 @@ class Present:
     def read(self, intervals=(), outcomes=(), timestamp=START):
         """An outcome has all of an interval's fields that are stored, so it can stand for one."""
         with self._filler.database.begin() as connection:
+            records = [
+                [self._record(event, timestamp) for event in events if "id" in event]
+                for events in (intervals, outcomes)
+            ]
             read = [
-                [self._read(event, timestamp) for event in events if "id" in event] for events in (intervals, outcomes)
+                [(one, waiting.parse_storable_issue(one.value)) for one in left] for left in without_pairs(*records)
             ]
             waiting.apply(driver(connection).cursor(), self._tracks, self._tally, *read)
 
@@ -44,6 +48,6 @@ class Present:
         update = "UPDATE eci_private.positions SET level_at = now() + %s::interval WHERE app = %s"
         self._filler.sql(update, from_now, self._filler.app)
 
-    def _read(self, event, timestamp):
+    def _record(self, event, timestamp):
         self._offset += 1
-        return FakeRecord(self._offset, timestamp, None, None), waiting.parse_storable_issue(orjson.dumps(event))
+        return FakeRecord(self._offset, timestamp, None, msgspec.json.encode(event))

@@ -3,6 +3,7 @@
 import logging
 import struct
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Final
 
@@ -15,6 +16,7 @@ from eci_stream.audit import positions, waiting
 from eci_stream.audit.database import cause, driver, release_locks_if_frozen
 from eci_stream.audit.extents import read_extents_of
 from eci_stream.audit.following import Follower, readable
+from eci_stream.audit.pairs import without_pairs
 from eci_stream.audit.positions import Extent, Overtaken, Source
 from eci_stream.audit.seeding import Seed, read_seed
 from eci_stream.audit.store import BAD_DATA, Slice
@@ -107,5 +109,16 @@ class LatestFollower(Follower):
             self._advance(connection, batch)
             cursor = driver(connection).cursor()
             for partition, tally in tallies:
-                read = {p.source.stream: readable(p, parse) for p in batch if p.source.partition == partition}
+                parts = _unpaired({p.source.stream: p for p in batch if p.source.partition == partition})
+                read = {stream: readable(part, parse) for stream, part in parts.items()}
                 waiting.apply(cursor, self._tracks, tally, read.get("intervals", ()), read.get("endings", ()))
+
+
+def _unpaired(parts: dict[str, Slice]) -> dict[str, Slice]:
+    if parts.keys() != {"intervals", "endings"}:
+        return parts
+    added, ended = without_pairs(parts["intervals"].records, parts["endings"].records)
+    return {
+        "intervals": replace(parts["intervals"], records=added),
+        "endings": replace(parts["endings"], records=ended),
+    }

@@ -72,9 +72,8 @@ _pack_middle: Final = Struct(">ii iq i16s id i? i").pack
 _encode: Final = msgspec.json.Encoder().encode
 
 
-def apply(cursor: Cursor[Any], tracks: Tracks, tally: int, intervals: Sequence[Read], outcomes: Sequence[Read]) -> None:
-    """Store the next intervals and outcomes of one partition. An interval that ends among them is never written."""
-    added, ended = _without_pairs(intervals, outcomes)
+def apply(cursor: Cursor[Any], tracks: Tracks, tally: int, added: Sequence[Read], ended: Sequence[Read]) -> None:
+    """Store the next intervals and outcomes of one partition."""
     if added:
         insert(cursor, tracks, tally, [(record.offset, issue) for record, issue in added])
     if added or ended:
@@ -118,20 +117,6 @@ def parse_storable_issue(value: bytes) -> Issue:
     if not (is_named and issue.intervals and 0 < issue.intervals[0].level < 1):
         raise ValueError("the worker cannot have written it")
     return issue
-
-
-def _without_pairs(intervals: Sequence[Read], outcomes: Sequence[Read]) -> tuple[Sequence[Read], Sequence[Read]]:
-    by_id = {read[1].id: read for read in intervals}
-    if len(by_id) < len(intervals):  # a deleted series has published an id again
-        return intervals, outcomes
-    ended, take = [], by_id.pop
-    for read in outcomes:
-        twin = take(read[1].id, None)
-        if twin is None or twin[1] != read[1]:
-            ended.append(read)
-            if twin is not None:  # the outcome is that of an earlier interval with this id
-                by_id[twin[1].id] = twin
-    return list(by_id.values()), ended
 
 
 def _heads(tracks: Tracks, issues: Sequence[Issue]) -> list[bytes]:
