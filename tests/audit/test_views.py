@@ -6,10 +6,12 @@ import pytest
 
 from eci_stream.local.extra import package_directory
 from tests.audit.filling import hourly_events, outcome, rejection, revision
+from tests.audit.presenting import Present, change
 
 VIEWS = {"outcomes", "coverage", "coverage_by_day", "coverage_by_hour", "coverage_revised"}
 VIEWS |= {"unlabelled", "revisions", "rejected", "gaps"}
 VIEWS |= {"outcomes_revised", "coverage_by_lead", "quantiles", "quantile_scores"}
+VIEWS |= {"latest", "health", "freshness", "repairs", "erasures"}
 
 
 def values(rows):
@@ -97,10 +99,14 @@ def test_the_reader_role_sees_every_view_and_nothing_else(filler):
     filler.apply(hourly_events(["a"], 300))
     filler.put("outcomes", [outcome(0, None, quantiles=[{"p": 0.5, "value": 0.0}]), revision(0, 1.0)])
     filler.put("rejected", [rejection()])
+    present = Present(filler)
+    present.read([outcome(1, None)])
+    present.health(change("a", "ok"))
     assert {row["viewname"] for row in filler.sql("SELECT viewname FROM pg_views WHERE schemaname = 'eci'")} == VIEWS
     with psycopg.connect(filler.url, autocommit=True) as reader:
         reader.execute("SET ROLE eci_reader")
-        assert {view for view in VIEWS if reader.execute(f"SELECT * FROM eci.{view}").fetchall()} == VIEWS - {"gaps"}
+        empty = {view for view in VIEWS if not reader.execute(f"SELECT * FROM eci.{view}").fetchall()}
+        assert empty == {"gaps", "repairs", "erasures"}
         for forbidden in ("SELECT * FROM eci_private.outcomes", "DELETE FROM eci.rejected"):
             with pytest.raises(psycopg.errors.InsufficientPrivilege):
                 reader.execute(forbidden)

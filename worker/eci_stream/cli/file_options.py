@@ -51,4 +51,5 @@ def file_options(command: Command) -> Command:
 
 def file_options_from(flags: dict[str, Any]) -> FileOptions:
     """Takes the file options out of `flags`, which leaves those for `settings_from`."""
-    return FileOptions(**{field.name: flags.pop(field.name) for field in fields(FileOptions) if field.name in flags})
+    given = {field.name: flags.pop(field.name, None) for field in fields(FileOptions)}
+    return FileOptions(**{name: value for name, value in given.items() if value not in (None, ())})
