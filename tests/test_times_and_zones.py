@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from eci_stream import Calibration, Calibrator, InputError, replay
-from eci_stream.cli.audit import _moment
+from eci_stream.cli.moments import _moment
 from eci_stream.engine.times import parse_time
 from eci_stream.instants import epoch_ms
 from eci_stream.settings import Settings
