@@ -37,6 +37,12 @@ def test_every_settled_interval_is_paired(calibration, name):
     assert without_pairs(records(intervals), records(outcomes)) == (records(intervals)[-1:], [])
 
 
+def test_kept_fields_do_not_part_a_pair():
+    intervals, outcomes = published(MANY)
+    kept = [msgspec.structs.replace(one, extra={"a": 1, "labels_seen": [2], "extra": [3]}) for one in intervals[:-1]]
+    assert without_pairs(records(kept), records(outcomes)) == ([], [])
+
+
 @pytest.mark.parametrize(
     "difference",
     [

@@ -35,8 +35,10 @@ def without_pairs(intervals: Sequence[Record], outcomes: Sequence[Record]) -> tu
 
 def _is_outcome_of(outcome: bytes, interval: bytes) -> bool:
     """The id is not enough: the outcome may be of an earlier interval, from before its series was deleted."""
-    forecast, _, rest = interval.rpartition(b',"labels_seen":')
-    if not (forecast and outcome.startswith(forecast[_INTERVAL_FIELDS:], _OUTCOME_FIELDS)):
+    forecast, _, rest = interval.partition(b',"labels_seen":')
+    if not (rest and outcome.startswith(forecast[_INTERVAL_FIELDS:], _OUTCOME_FIELDS)):
         return False
     bounds, outcome = rest.partition(b",")[2], outcome.replace(_COVERED, b"")
+    if not bounds.endswith(b"]}"):
+        bounds = bounds.partition(b',"extra":')[0] + b"}"  # an outcome does not repeat it
     return outcome.endswith(bounds) or outcome.replace(_BELOW, b"").replace(_ABOVE, b"").endswith(bounds)
