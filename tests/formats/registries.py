@@ -31,7 +31,8 @@ def built():
         assert shutil.which("mvn"), "Building the schema registry needs Maven and a JDK."
         with tempfile.TemporaryDirectory(dir=program.parent) as name:
             project = shutil.copytree(SOURCE, Path(name, "project"))
-            command = ["mvn", "--batch-mode", "--quiet", "--global-settings", "settings.xml", "package"]
+            options = ["--batch-mode", "--quiet", "--strict-checksums", "--global-settings", "settings.xml"]
+            command = ["mvn", *options, "package"]
             Child("Maven's build of the registry", command, Path(name, "log"), cwd=project).finish()
             with suppress(OSError):  # another run was quicker
                 (project / "target").rename(program)

@@ -51,6 +51,26 @@ def test_names(series, key, name):
     assert read(body, FLAT | {"series": series}, key=key).series == name
 
 
+@pytest.mark.parametrize(
+    ("series", "first", "second"),
+    [
+        (["a", "b"], ("x/y", "z"), ("x", "y/z")),
+        ("{a}{b}", (1, 23), (12, 3)),
+        ("m-{a}__{b}", ("x_", "y"), ("x", "_y")),
+    ],
+)
+def test_fields_that_join_to_one_name_are_not_taken_for_one_series(series, first, second):
+    mapping = FLAT | {"series": series}
+    first, second = (ROW | dict(zip("ab", fields, strict=True)) for fields in (first, second))
+    assert decoder(mapping).alike_events([first, second], [NOON] * 2, "ab") is None
+    name = read(first, mapping).series
+    reason, message = refusal(second, mapping)
+    assert reason == "bad_name" and f'"{name}" both for "{second["a"]}", "{second["b"]}" and for' in message
+    assert decoder(mapping).series_in(json.dumps(second).encode(), None) == name
+    assert [one.series for one in decoder(mapping).alike_events([first] * 2, [NOON] * 2, "ab")] == [name] * 2
+    assert read(second, FLAT | {"series": "{a}|{b}"}).series == "{a}|{b}".format(**second)
+
+
 @pytest.mark.parametrize("key", [None, b"", b'{"a": 1, "b": 2}', b"\xff\xfe", b"\0\0\0\x11", b"k" * 4096])
 def test_a_key_that_names_nothing_is_refused(key):
     assert "key" in refusal(ROW, FLAT | {"series": "$key"}, key=key)[1]
@@ -102,6 +122,8 @@ def test_each_time_may_have_its_own_unit():
         ("io.debezium.time.Timestamp", NOON, NOON, 10),
         ("io.debezium.time.MicroTimestamp", NOON * 1000 + 1500, NOON + 1, 10),
         ("io.debezium.time.NanoTimestamp", NOON * 10**6, NOON, 10),
+        ("io.debezium.time.IsoTimestamp", "2026-03-01T12:00:00.001500Z", NOON + 1, 10),
+        ("io.debezium.time.IsoDate", "2026-03-01Z", MIDNIGHT, 10),
         ("io.debezium.time.Date", DAY, MIDNIGHT, 10),
         ("org.apache.kafka.connect.data.Date", DAY, MIDNIGHT, 10),
     ],
@@ -111,10 +133,39 @@ def test_a_schemas_time_type_wins_over_the_unit_and_keeps_its_zone(name, count, 
     body["payload"]["after"][name] = body["payload"]["after"].pop("read_at")  # a warning is given once per path
     body["schema"]["fields"][1]["fields"][1]["field"] = name
     mapping = READINGS | {"time": f'after."{name}"', "time_unit": "s"}
-    assert read(body, mapping | BRISBANE).time == in_utc - shift * HOUR
+    assert read(body, mapping | BRISBANE | {"local_times": []}).time == in_utc - shift * HOUR
     assert not caplog.text
     assert read(body, mapping).time == in_utc
-    assert ("is read as UTC" in caplog.text) == bool(shift)
+    assert read(body, mapping, **BRISBANE).time == in_utc - shift * HOUR
+    for zone in ("UTC", "Australia/Brisbane"):
+        assert (f"no time zone, and is read as {zone}" in caplog.text) == bool(shift)
+
+
+@pytest.mark.parametrize(
+    ("body", "time"),
+    [
+        (change(kwh=1)["payload"], NOON - 10 * HOUR),
+        (change(), NOON - 10 * HOUR),
+        (change(read_at=NOON, time_type={"name": "org.apache.kafka.connect.data.Timestamp"}), NOON - 10 * HOUR),
+        (change(read_at="2026-03-01T12:00:00Z", time_type={}), NOON - 10 * HOUR),
+        (change(read_at="2026-03-01T12:00:00", time_type={}), NOON - 10 * HOUR),
+        (change(read_at="2026-03-01T22:00:00+10:00", time_type={}), NOON),
+    ],
+)
+def test_a_local_time_that_came_as_utc_is_moved_once(body, time):
+    mapping = READINGS | {"time_unit": "us", "local_times": ["time"], "observed_at": "ts_ms", "observed_at_unit": "ms"}
+    event = read(body, mapping | BRISBANE)
+    assert (event.time, event.known_at) == (time, NOON + 5)
+
+
+def test_a_zone_that_does_not_apply_is_warned_of(caplog):
+    body, mapping = {"after": ROW}, {field: f"after.{path}" for field, path in FLAT.items()}
+    for more in ({}, {"tz": "UTC"}, BRISBANE | {"local_times": []}):
+        assert read(body, mapping | more).time == NOON
+    assert read(ROW, FLAT, **BRISBANE).time == NOON and not caplog.text
+    assert read(body, mapping, **BRISBANE).time == NOON
+    assert caplog.text.count('set local_times = ["time"] under [input.labels]') == 1
+    assert refusal(body, mapping | {"local_times": "time"})[0] == "no_time_zone"
 
 
 @pytest.mark.parametrize(
@@ -159,13 +210,22 @@ def test_decimals(given, schema, value):
     assert read(change(kwh=given, value_type=schema), READINGS).value == value
 
 
+def test_decimals_with_no_schema_take_their_scale_from_the_mapping():
+    mapping = READINGS | {"time_unit": "us", "decimal_scale": 2}
+    for given, value in (("MDk=", 123.45), ("AA==", 0), (unscaled(-5), -0.05), ("1234", -26588.24), (7.5, 7.5)):
+        body = change(kwh=given)["payload"]
+        assert read(body, mapping).value == decoder(mapping).alike_events([body], [NOON], "a")[0].value == value
+    assert read(change(), mapping | {"decimal_scale": 5}).value == 123.45  # a schema's own wins
+    assert "decimal_scale is set" in refusal(change(kwh="12.50")["payload"], mapping)[1]
+
+
 def test_one_mapping_serves_with_and_without_an_envelope():
     bare = change(kwh="123.45")["payload"]
     for mapping in (READINGS, {field: path.removeprefix("payload.") for field, path in READINGS.items()}):
         for body in (change(), change("u"), change("r"), bare):
             event = read(body, mapping | {"time_unit": "us"})
             assert (event.series, event.time, event.value) == ("17", NOON, 123.45)
-    assert "decimal.handling.mode" in refusal(change()["payload"], READINGS | {"time_unit": "us"})[1]
+    assert "set decimal_scale" in refusal(change()["payload"], READINGS | {"time_unit": "us"})[1]
 
 
 @pytest.mark.parametrize(
@@ -247,6 +307,7 @@ def test_reading_by_column_equals_reading_one_by_one_or_steps_aside(shared, own,
         ("[input.labels]\nvalue = 'a..b'", "In [input.labels]: 'a..b' is not a path"),
         ("[input.labels]\nvalue = 'a?'", "Take the ? off"),
         ("[input.labels]\nseries = '{a'", "do not pair up"),
+        ("[input.labels]\nlocal_times = ['issued_at']", "local_times names issued_at"),
         ("[input.labels]\ntz = 'Mars'", "Mars"),
         ("[input.forecasts]\nkeep = ['a.id', 'b.id']", "Two fields in keep"),
         ("[input.forecasts]\nkeep = 3", "keep takes paths"),

@@ -8,6 +8,7 @@ import uuid
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 
 import confluent_kafka.schema_registry
@@ -20,6 +21,7 @@ from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
+from eci_stream import subscribe_outcomes
 from eci_stream.engine.checks import Refused, Skipped
 from eci_stream.errors import EciError, InputError
 from eci_stream.formats import registry_client
@@ -30,7 +32,7 @@ from eci_stream.local.ports import free_port
 from eci_stream.settings import Settings, load_settings
 from tests.formats.records import NOON, READINGS, decoder
 from tests.formats.registries import PASSWORD, Door, running_registry
-from tests.repairs.operating import intervals_by_engine
+from tests.repairs.operating import intervals_by_engine, run
 from tests.stream.running import forecast, get, label, query, wait_for
 from tests.support.commands import Worker, eci
 from tests.support.tls import make_certificate
@@ -100,8 +102,13 @@ class Producer:
     def read(self, raw, mapping=None, role="labels", key=None, **settings):
         reader = decoder(mapping, role, **{"schema_registry_url": self.url} | settings)
         wait_for_schemas(reader, [raw], [key])
-        event = reader.event(body := reader.parse(raw), NOON + 1, None, key)
+        body = reader.parse(raw)
         by_column = reader.alike_events(reader.parse_all([raw]) or [body], [NOON + 1], [None])
+        try:
+            event = reader.event(body, NOON + 1, None, key)
+        except (Refused, Skipped):
+            assert by_column is None
+            raise
         assert repr(by_column or [event]) == repr([event])
         return event
 
@@ -157,6 +164,7 @@ def shop(tmp_path_factory):
         ({"type": "long", "logicalType": "local-timestamp-micros"}, MOMENT.replace(tzinfo=None), NOON - 10 * HOUR),
         ({"type": "int", "logicalType": "date"}, date(2026, 3, 1), NOON - 22 * HOUR),
         ({"type": "long", "connect.name": "io.debezium.time.MicroTimestamp"}, NOON * 1000, NOON - 10 * HOUR),
+        ({"type": "string", "connect.name": "io.debezium.time.IsoDate"}, "2026-03-01Z", NOON - 22 * HOUR),
         (["null", "string", MILLIS], MOMENT, NOON),
         ("long", NOON // 1000, NOON),
     ],
@@ -189,6 +197,25 @@ def test_avros_decimals_unions_references_and_keys(producer):
         assert (event.lower, event.upper) == (-200.0001, 0.5)
         assert event.extra == {"time": "2026-03-01T12:00:00Z", "value": -123.45}
     assert producer.refusal(write(body | {"value": None}), mapping, "forecasts", key) == "missing_field"
+
+
+def test_a_mapping_outlives_an_avro_rename(producer):
+    def renamed(name, /, **fields):
+        schema = record(name, **fields)
+        schema["fields"][0] |= {"name": "new", "aliases": [schema["fields"][0]["name"]]}
+        return schema
+
+    key = producer.avro(renamed("Key", id="long"))({"new": 17})
+    write = producer.avro(renamed("Row", time=MILLIS, inner=["null", renamed("Inner", kwh=CENTS)], series="string"))
+    raw = write({"new": MOMENT, "inner": {"new": Decimal("1.28")}, "series": "17"})
+    for series, value in (("series", "inner.kwh"), ("$key", "inner.new"), ("$key.id", "inner.kwh")):
+        event = producer.read(raw, {"series": series, "value": value}, key=key)
+        assert (event.series, event.time, event.value) == ("17", NOON, 1.28)
+
+
+def test_a_tombstone_among_framed_records_is_skipped_with_no_mapping(producer):
+    with pytest.raises(Skipped):
+        producer.read(None)
 
 
 def test_debezium_in_avro(producer):
@@ -240,7 +267,8 @@ def test_protobufs_zero_is_a_value_but_no_band_or_time(producer, shop):
         )
         assert (event.value, event.horizon, event.dated, repr(event.lower)) == (0, horizon or None, False, "nan")
     assert producer.read(write(shop.Plain(series="a", time=NOON, upper=2)), None, "forecasts").lower == 0
-    assert producer.refusal(write(shop.Plain(series="a")), {"time_unit": "ms"}, "forecasts") == "missing_field"
+    timeless = write(shop.Plain(series="a", issued_at=NOON, horizon="h", lower=1, upper=2))
+    assert producer.refusal(timeless, {"time_unit": "ms"}, "forecasts") == "missing_field"
 
 
 def test_json_schema_with_connects_types_behind_a_reference(producer):
@@ -267,7 +295,7 @@ def test_bad_records_and_schemas_are_refused(producer, shop):
         plain[:-1]: "malformed_record",
         chain + b"\x02" * 500_000 + b"\0": "too_deep",
         nothings + b"\xfe" * 8 + b"\x01": "bad_schema",
-        (2**31 - 1).to_bytes(5) + good[5:]: "unknown_schema",
+        **{number.to_bytes(5) + good[5:]: "unknown_schema" for number in (0, 2**31 - 1, 2**32 - 1)},
         b"\0\0": "malformed_json",
         json.dumps(label(0, value="1")).encode(): "wrong_type",  # plain JSON is as strict as with no registry
     }
@@ -388,11 +416,18 @@ def test_output_is_read_by_others_and_by_us_through_a_change_of_format(settings,
         producer.client.set_compatibility(f"{topic}-value", "NONE")
     with publishing("protobuf", range(10, 21)) as worker:
         worker.wait_until(lambda: is_audited(20, 1), 240)
+        worker.wait_until(lambda: query(settings, "select state from eci.health") != [], 60)
+        assert json.loads(run(settings, "status", "--json"))["workers"]
     door.answer = "nothing"
 
     tailed = eci("tail", "--from-start", "--count", 21, "--json", settings=settings).stdout
     expected = intervals_by_engine(settings, range(21))
     assert list(map(json.loads, tailed.splitlines())) == expected
+    with subscribe_outcomes(brokers=settings.brokers, app=settings.app, from_start=True, idle_seconds=60) as outcomes:
+        assert [(one["id"], one["actual"]) for one in islice(outcomes, 20)] == [
+            (one["id"], label(hour)["value"]) for hour, one in enumerate(expected[:20])
+        ]
+    assert query(settings, "select upper from eci.latest") == [(expected[20]["intervals"][0]["upper"],)]
     assert eci("verify", settings=settings).stdout.startswith("Verified: all 20 rows")
     assert query(settings, "select count(*) from eci.rejected") == [(0,)]
 

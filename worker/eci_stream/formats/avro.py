@@ -10,10 +10,11 @@ import fastavro
 from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 
-from eci_stream.formats.logical import DECIMALS, TIME_TYPES, decimal_of
-from eci_stream.formats.schemas import Reader, Schema
+from eci_stream.formats.logical import DECIMALS, TEXT_TIME_TYPES, TIME_TYPES, decimal_of
+from eci_stream.formats.schemas import Reader, Renamed, Schema
 
 _OURS: Final = "eci-"  # fastavro's own readers give datetimes, which are slow, and fail a record for any one field
+_OLD_NAMES: Final = f"{_OURS}old-names"
 _NAMED: Final = ("record", "error", "enum", "fixed")
 
 
@@ -28,6 +29,8 @@ def _reading(convert: Callable[[Any], Any]) -> Callable[[Any, Any, Any], Any]:
 _READERS: Final[dict[str, Any]] = {
     **{f"{base}-{_OURS}{name}": _reading(convert) for name, convert in TIME_TYPES.items() for base in ("int", "long")},
     **{f"{base}-{_OURS}{name}": _decimal for name in DECIMALS for base in ("bytes", "fixed")},
+    **{f"string-{_OURS}{name}": _reading(convert) for name, convert in TEXT_TIME_TYPES.items()},
+    f"record-{_OURS}renamed": lambda fields, schema, _: Renamed(fields, schema[_OLD_NAMES]),
     f"fixed-{_OURS}uuid": _reading(lambda raw: str(UUID(bytes=raw))),
 }
 LOGICAL_READERS.update(_READERS)
@@ -80,6 +83,8 @@ def _with_our_types(node: Any) -> Any:
     for key in node.keys() & {"type", "fields", "items", "values"}:
         node[key] = _with_our_types(node[key])
     logical = node.pop("logicalType", None)
+    if old_names := {old: field["name"] for field in node.get("fields", ()) for old in field.get("aliases", ())}:
+        return node | {"logicalType": f"{_OURS}renamed", _OLD_NAMES: old_names}
     for name in (node.get("connect.name"), logical):
         if f"{node['type']}-{_OURS}{name}" in _READERS:
             # Avro's scale is 0 unless given. Connect's must be given.

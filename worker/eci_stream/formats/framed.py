@@ -42,7 +42,7 @@ class FramedDecoder(MappedDecoder):
 
     def parse(self, raw: bytes | None) -> Any:
         if raw is None or not is_framed(raw):
-            return self._plain.parse(raw) if self._plain else super().parse(raw)
+            return self._plain.parse(raw) if self._plain and raw is not None else super().parse(raw)
         if len(raw) > self._limits.record_bytes:
             raise too_large(len(raw), self._limits)
         body = self._unframed(raw, "record")

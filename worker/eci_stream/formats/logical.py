@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Final
 
-from eci_stream.engine.times import DAY_MS
+from eci_stream.engine.times import DAY_MS, parse_time
+from eci_stream.instants import TimeError
 
 DECIMALS: Final = ("org.apache.kafka.connect.data.Decimal", "decimal")
 
@@ -70,6 +71,17 @@ TIME_TYPES: Final[dict[str, Callable[[int], int]]] = {
 }
 
 
+def _column_time(text: str) -> ColumnTime | Unusable:
+    try:
+        return ColumnTime(parse_time(text if "T" in text else text.replace("Z", "T00:00Z")))
+    except TimeError:
+        return Unusable("a date that is invalid or out of range")
+
+
+# With time.precision.mode=isostring, Debezium puts a Z on columns that have no zone.
+TEXT_TIME_TYPES: Final = dict.fromkeys(("io.debezium.time.IsoTimestamp", "io.debezium.time.IsoDate"), _column_time)
+
+
 def decimal_of(unscaled: bytes | str, scale: Any) -> Decimal | Unusable:
     """From a big-endian two's-complement integer, as bytes or in base64, and the digits after its point."""
     try:
@@ -88,6 +100,8 @@ def typed(value: Any, name: Any, parameters: Any) -> Any:
         return value
     if type(value) is int and name in TIME_TYPES:
         return TIME_TYPES[name](value)
+    if type(value) is str and name in TEXT_TIME_TYPES:
+        return TEXT_TIME_TYPES[name](value)
     if type(value) is str and name == DECIMALS[0]:  # with decimal.format=NUMERIC it is a number already
         return decimal_of(value, parameters.get("scale") if type(parameters) is dict else None)
     return value

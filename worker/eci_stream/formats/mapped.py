@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable
-from datetime import tzinfo
+from datetime import UTC, timedelta, tzinfo
 from functools import cache, partial
 from itertools import chain, repeat
 from operator import contains, itemgetter
@@ -15,7 +15,8 @@ from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.formats import envelopes, values
-from eci_stream.formats.logical import ColumnTime, Instant
+from eci_stream.formats.logical import ColumnTime, Instant, WallTime
+from eci_stream.formats.names import joined_names
 from eci_stream.formats.paths import Absent, follow, steps_in
 from eci_stream.formats.schemas import ProtobufMessage
 from eci_stream.settings.mapping import KEY, TIMESTAMP, FieldPath, Mapping
@@ -31,6 +32,14 @@ _REQUIRED: Final = ("series", "time", "value")
 _UNSET: Final[dict[str, tuple[Any, ...]]] = {"horizon": ("",)} | dict.fromkeys(_TIMES, ("", 0))
 _NO_TIMESTAMP: Final = -1
 _CACHE_SIZE: Final = 20_000
+_ZONE_ASSUMED: Final = (
+    "The {role}' {source} comes from a column with no time zone, and is read as {zone}. "
+    "Set tz under [input.{role}] to the zone that the database means, even if it is that one."
+)
+_TZ_UNUSED: Final = (
+    "The {role}' {source} is read as UTC, and tz does not apply to it. If it comes from a column that holds the clock "
+    'time of {zone}, set local_times = ["time"] under [input.{role}]. If UTC is right, set local_times = [].'
+)
 
 
 class MappedDecoder(Decoder):
@@ -40,14 +49,17 @@ class MappedDecoder(Decoder):
 
     def __init__(self, kind: int, limits: Limits, zone: tzinfo | None, mapping: Mapping) -> None:
         super().__init__(kind, limits, zone)
-        self._mapping = mapping
+        self._mapping, self._role = mapping, "forecasts" if kind == FORECAST else "labels"
         self._name_parts, self._paths, self._kept = mapping.name_parts(), mapping.paths(), mapping.kept()
         paths = [part for part in self._name_parts if isinstance(part, FieldPath)]
         self._sources = {"series": ", ".join(path.text for path in paths)}
         self._sources |= {field: path.text for field, path in self._paths.items()}
         roots = {path.root for path in (*paths, *self._paths.values(), *self._kept.values())}
         self.reads_key, self._reads_only_value = KEY in roots, roots == {None}
-        self._readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(self._paths, values.as_number)
+        self._joined_names = joined_names(kind, tuple(self._name_parts))
+        scale = mapping.decimal_scale
+        as_number = values.as_number if scale is None else partial(values.as_scaled, scale)
+        self._readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(self._paths, as_number)
         self._readers |= {field: partial(self._instant, field) for field in _TIMES} | {"horizon": values.as_horizon}
         self._instants: dict[tuple[str, type, Any], int] = {}
 
@@ -60,7 +72,8 @@ class MappedDecoder(Decoder):
         body = self._opened(body)
         envelopes.skip_unless_row(body)
         roots = self._roots(body, timestamp, key)
-        ours: dict[str, Any] = {"series": self._name(roots)}
+        pieces = self._name_pieces(roots)
+        ours: dict[str, Any] = {"series": "".join(pieces)}
         for field, path in self._paths.items():
             if (value := self._read(field, path, roots, self._readers[field])) is not None:
                 ours[field] = value
@@ -71,6 +84,8 @@ class MappedDecoder(Decoder):
         except Refused as refusal:
             field, _, rest = str(refusal).removeprefix('"').partition('" ')
             raise (_at(field, self._sources[field], refusal.reason, rest) if field in ours else refusal) from None
+        if self._joined_names:
+            self._joined_names.check(pieces)
         if self._kept:
             event.extra = self._extra(roots)
         return event
@@ -81,7 +96,7 @@ class MappedDecoder(Decoder):
         except (Refused, Skipped):
             body = {}  # the key alone may name it
         try:
-            return self._name(self._roots(body, _NO_TIMESTAMP, key))
+            return "".join(self._name_pieces(self._roots(body, _NO_TIMESTAMP, key)))
         except Refused:
             return None
 
@@ -97,25 +112,32 @@ class MappedDecoder(Decoder):
                     envelopes.skip_unless_row(body)
                 if len({(type(body), envelopes.PAYLOAD in body) for body in bodies}) > 1:
                     return None
-            columns = self._columns(bodies)
-            if ProtobufMessage in kinds and any(0 in columns.get(field, ()) for field in ("lower", self._at_field)):
+            pieces = self._name_columns(bodies)
+            columns = {"series": list(map("".join, zip(*pieces, strict=True)))} | self._columns(bodies)
+            if ProtobufMessage in kinds and any(0 in columns.get(field, ()) for field in ("lower", *_TIMES)):
                 return None
             types = {field: set(map(type, column)) for field, column in columns.items()}
             events = self._from_columns(columns, types, timestamps, origins)
+            if self._joined_names:
+                for one in dict.fromkeys(zip(*pieces, strict=True)):
+                    self._joined_names.check(one)
             for event, body in zip(events, bodies, strict=True) if self._kept else ():
                 event.extra = self._extra({None: body})
         except (Refused, Skipped, KeyError, TypeError, OverflowError):
             return None
         return events
 
-    def _columns(self, bodies: list[Any]) -> dict[str, list[Any]]:
-        parts: list[Iterable[str]] = [
-            repeat(part) if isinstance(part, str) else _all_read(_column(bodies, part), values.as_name, str)
+    def _name_columns(self, bodies: list[Any]) -> list[list[str]]:
+        pieces = [
+            [part] * len(bodies) if isinstance(part, str) else _all_read(_column(bodies, part), values.as_name, str)
             for part in self._name_parts
         ]
-        if any(type(part) is list and "" in part for part in parts):
+        if any("" in column for column in pieces):
             raise TypeError
-        columns: dict[str, list[Any]] = {"series": list(map("".join, zip(*parts, strict=False)))}
+        return pieces
+
+    def _columns(self, bodies: list[Any]) -> dict[str, list[Any]]:
+        columns: dict[str, list[Any]] = {}
         for field, path in self._paths.items():
             column = _column(bodies, path)
             if field in _REQUIRED or column.count(None) < len(bodies):
@@ -150,11 +172,9 @@ class MappedDecoder(Decoder):
             except UnicodeDecodeError:
                 return raw
 
-    def _name(self, roots: dict[str | None, Any]) -> str:
+    def _name_pieces(self, roots: dict[str | None, Any]) -> tuple[str, ...]:
         parts = self._name_parts
-        return "".join(
-            part if isinstance(part, str) else self._read("series", part, roots, _name_part) for part in parts
-        )
+        return tuple(part if isinstance(part, str) else self._read("series", part, roots, _name_part) for part in parts)
 
     def _read(self, field: str, path: FieldPath, roots: dict[str | None, Any], read: Callable[[Any], Any]) -> Any:
         try:
@@ -173,15 +193,27 @@ class MappedDecoder(Decoder):
 
     def _instant(self, field: str, given: Any) -> int:
         if not isinstance(given, int | str):
-            return values.as_time(given, self._mapping.unit_of(field), self._zone, f"{field}_unit")
+            return self._new_instant(field, given)
         if (time := self._instants.get(key := (field, type(given), given))) is None:
-            time = values.as_time(given, self._mapping.unit_of(field), self._zone, f"{field}_unit")
-            if type(given) is ColumnTime and self._zone is None:
-                _warn_of_utc("forecasts" if self._kind == FORECAST else "labels", self._sources[field])
+            time = self._new_instant(field, given)
             if len(self._instants) >= _CACHE_SIZE:
                 self._instants.clear()
             if type(given) is not str or len(given) < 64:
                 self._instants[key] = time
+        return time
+
+    def _new_instant(self, field: str, given: Any) -> int:
+        mapping, zone, unit = self._mapping, self._zone, self._mapping.unit_of(field)
+        time = values.as_time(given, unit, zone, f"{field}_unit")
+        if values.counts_in_utc(given, unit):
+            if field in (mapping.local_times or ()):
+                return values.as_time(WallTime(time), unit, zone, f"{field}_unit")
+            # With Connect's schemas off, a column with no zone looks like any other count since the epoch.
+            may_be_local = type(given) is not str and (mapping.tz is not None or "after" in self._paths[field].steps)
+            if field == "time" and may_be_local and mapping.local_times is None and not _is_utc(zone):
+                _warn_once(_TZ_UNUSED.format(role=self._role, source=self._sources[field], zone=zone))
+        elif type(given) is ColumnTime and mapping.tz is None:
+            _warn_once(_ZONE_ASSUMED.format(role=self._role, source=self._sources[field], zone=zone or UTC))
         return time
 
     def _extra(self, roots: dict[str | None, Any]) -> dict[str, Any]:
@@ -235,12 +267,10 @@ def _at(field: str, source: str, reason: str, rest: str) -> Refused:
     return Refused(reason, f'"{field}" {rest}' if source == field else f'"{field}", mapped to {source}, {rest}')
 
 
+def _is_utc(zone: tzinfo | None) -> bool:
+    return zone is None or zone.utcoffset(None) == timedelta(0)
+
+
 @cache
-def _warn_of_utc(role: str, source: str) -> None:
-    log.warning(
-        "The %s' %s comes from a column with no time zone, and is read as UTC. "
-        'Set tz under [input.%s] to the zone that the database means, or to "UTC" to confirm it.',
-        role,
-        source,
-        role,
-    )
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)

@@ -12,6 +12,7 @@ from eci_stream.settings import Settings
 _PACKAGES: Final = ("confluent_kafka", "authlib", "fastavro", "grpc_tools")
 _REQUEST_SECONDS: Final = 10
 _NOT_FOUND: Final = (40401, 40402, 40403)  # a subject, a version, a schema
+_LARGEST_ID: Final = 2**31 - 1
 _MOST_REFERENCES: Final = 1000
 
 
@@ -41,6 +42,8 @@ def require_usable(settings: Settings) -> None:
 
 def fetch_schema(settings: Settings, schema_id: int) -> Schema:
     """Raises `NoSuchSchema` or `RegistryAway`."""
+    if schema_id > _LARGEST_ID:  # a registry may answer with a bare 404, for which the worker would wait
+        raise NoSuchSchema
     references: dict[str, str] = {}
     seen: set[str] = set()
 

@@ -20,3 +20,17 @@ class Framed(dict[str, Any]):
 
 class ProtobufMessage(Framed):
     """Protobuf writes nothing for a plain field that is zero or empty, so that may also mean absent."""
+
+
+class Renamed(Framed):
+    """An Avro record whose fields also answer to their aliases, so that a mapping outlives a rename."""
+
+    def __init__(self, fields: dict[str, Any], old_names: dict[str, str]) -> None:
+        super().__init__(fields)
+        self._old_names = old_names
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._old_names
+
+    def __missing__(self, name: str) -> Any:
+        return self[self._old_names[name]]

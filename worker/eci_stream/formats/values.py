@@ -60,10 +60,19 @@ def as_number(given: Any) -> int | float:
         if _BASE64.fullmatch(text):
             raise Refused(
                 "wrong_type",
-                f"is {quoted(given)}, which is no number. If it is a decimal in base64, only its schema has the scale: "
-                "turn on the converter's schemas.enable, or set Debezium's decimal.handling.mode to string.",
+                f"is {quoted(given)}, which is no number. If it is a decimal in base64, set decimal_scale to the "
+                "column's digits after the point, or set Debezium's decimal.handling.mode to string.",
             )
     raise _wrong_type(given, "a number")
+
+
+def as_scaled(scale: int, given: Any) -> int | float:
+    """Where decimals come with no schema. All text is then base64, since 1234 is that too."""
+    if type(given) in (str, bytes):
+        if isinstance(number := decimal_of(given, scale), Unusable):
+            raise _wrong_type(given, "a decimal in base64, since decimal_scale is set")
+        return float(number)
+    return as_number(given)
 
 
 def as_time(given: Any, unit: Unit | None, zone: tzinfo | None, setting: str) -> int:
@@ -81,6 +90,15 @@ def as_time(given: Any, unit: Unit | None, zone: tzinfo | None, setting: str) ->
         return _placed(time, zone) if unit == "d" else time
     except TimeError as error:
         raise Refused(error.reason, f"{error}.") from None
+
+
+def counts_in_utc(given: Any, unit: Unit | None) -> bool:
+    """Whether it is a time that `as_time` reads with no zone, though its writer may only have assumed UTC."""
+    if isinstance(given, Instant | WallTime):
+        return type(given) is Instant
+    if type(given) is str and not _NUMBER.fullmatch(given):
+        return given.endswith(("Z", "z"))
+    return unit != "d"
 
 
 def as_json(given: Any, depth: int) -> Any:

@@ -45,8 +45,10 @@ class Mapping(BaseModel):
     value: str = "value"
     time_unit: Unit | None = None
     tz: str | None = None
+    local_times: tuple[Literal["time", "issued_at", "observed_at"], ...] | None = None
+    decimal_scale: int | None = Field(None, ge=-1000, le=1000)
 
-    @field_validator("series", "keep", mode="before", check_fields=False)
+    @field_validator("series", "keep", "local_times", mode="before", check_fields=False)
     @classmethod
     def _one_or_many(cls, given: Any) -> Any:
         return [given] if isinstance(given, str) else given
@@ -59,6 +61,8 @@ class Mapping(BaseModel):
         for path in (*parts, paths["time"], paths["value"]):
             if path.may_be_absent:
                 raise InputError(f"Every event needs a series, a time and a value. Take the ? off {path.text}.")
+        if strangers := [name for name in self.local_times or () if name not in paths]:
+            raise InputError(f"local_times names {strangers[0]}, which these events do not have.")
         self.kept()
         return self
 
