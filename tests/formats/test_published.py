@@ -10,6 +10,7 @@ import pytest
 from msgspec.structs import replace
 
 from eci_stream.audit.records import parse_outcome, refuse_newer_format
+from eci_stream.audit.waiting import parse_issue
 from eci_stream.engine.published import Bounds, Interval, JudgedBounds, LabelOutcome, Outcome, Quantile
 from eci_stream.errors import EciError
 from eci_stream.formats.published import encoder_for, in_json, schema_of
@@ -49,6 +50,11 @@ def encoded(event, format_):
 def test_each_event_comes_back_as_the_same_json(format_):
     for event in EVENTS:
         assert in_json(encoded(event, format_), role_of(event)) == msgspec.json.encode(event)
+
+
+def test_the_view_of_latest_intervals_reads_both_topics_alike(format_):
+    for event in (INTERVAL, OUTCOME):
+        assert parse_issue(encoded(event, format_)) == parse_issue(msgspec.json.encode(event))
 
 
 def test_the_schemas_have_every_field(format_):

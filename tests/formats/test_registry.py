@@ -397,6 +397,7 @@ def test_what_was_rejected_for_want_of_a_registry_is_redriven(settings, producer
 
 def test_output_is_read_by_others_and_by_us_through_a_change_of_format(settings, producer, door, tmp_path):
     topics, port, door.answer = settings.topics, free_port(), 503
+    expected = intervals_by_engine(settings, range(21))
     ensure_topics(settings)
 
     def publishing(format_, hours):
@@ -416,19 +417,20 @@ def test_output_is_read_by_others_and_by_us_through_a_change_of_format(settings,
         producer.client.set_compatibility(f"{topic}-value", "NONE")
     with publishing("protobuf", range(10, 21)) as worker:
         worker.wait_until(lambda: is_audited(20, 1), 240)
-        worker.wait_until(lambda: query(settings, "select state from eci.health") != [], 60)
+        door.answer = "nothing"
+        assert query(settings, "select upper from eci.latest") == [(expected[20]["intervals"][0]["upper"],)]
         assert json.loads(run(settings, "status", "--json"))["workers"]
-    door.answer = "nothing"
+        assert run(settings, "verify").startswith("Verified: all 20 rows")
+        assert "Erased 20 rows." in run(settings, "series", "delete", "a", "--history", "--yes", "--wait", 120)
+        worker.wait_until(lambda: query(settings, "select count(*) from eci.latest") == [(0,)], 60)
 
     tailed = eci("tail", "--from-start", "--count", 21, "--json", settings=settings).stdout
-    expected = intervals_by_engine(settings, range(21))
     assert list(map(json.loads, tailed.splitlines())) == expected
     with subscribe_outcomes(brokers=settings.brokers, app=settings.app, from_start=True, idle_seconds=60) as outcomes:
         assert [(one["id"], one["actual"]) for one in islice(outcomes, 20)] == [
             (one["id"], label(hour)["value"]) for hour, one in enumerate(expected[:20])
         ]
-    assert query(settings, "select upper from eci.latest") == [(expected[20]["intervals"][0]["upper"],)]
-    assert eci("verify", settings=settings).stdout.startswith("Verified: all 20 rows")
+    assert "Erased: 2" in run(settings, "verify")
     assert query(settings, "select count(*) from eci.rejected") == [(0,)]
 
     raws = [one.value for one in read_records(settings, topics.intervals)]

@@ -21,6 +21,8 @@ Encoder: TypeAlias = Callable[[Any], bytes]
 TIMES: Final = ("time", "issued_at", "observed_at")
 
 _SUFFIXES: Final = {"avro": "avsc", "protobuf": "proto"}
+_ID_IN_AVRO: Final = b"\x40"  # a length of 32
+_ID_IN_PROTOBUF: Final = b"\x12\x20"  # field 2, with that length
 _PACKAGE: Final = Path(__file__).parents[1]
 _instant_of: Final = lru_cache(maxsize=20_000)(parse_time)
 
@@ -51,13 +53,16 @@ def encoder_for(role: Role, format_: str, schema_id: int) -> Encoder:
     return encode
 
 
-def in_json(value: bytes, role: Role) -> bytes:
-    """The record as `output_format = "json"` has it. Raises ValueError for one that the worker cannot have written."""
+def in_json(value: bytes, expected: Role) -> bytes:
+    """An interval or an outcome as `output_format = "json"` has it. `expected` only words the error.
+
+    Raises ValueError for a record that the worker cannot have written.
+    """
     if value[0:1] != b"\0":
         return value
-    # Protobuf's message index is 0. Avro starts with `v`, which never is.
     data = value[HEADER_BYTES:]
-    read = _codec(role, "protobuf" if data.startswith(b"\0") else "avro").read
+    role, format_ = _written_as(data)
+    read = _codec(role, format_).read
     try:
         fields = read(data)
         if fields["v"] > VERSION:
@@ -72,7 +77,14 @@ def in_json(value: bytes, role: Role) -> bytes:
         kind = Interval if role == "interval" else LabelOutcome if fields["kind"] in get_args(LabelKind) else Outcome
         return msgspec.json.encode(msgspec.convert(fields, kind))
     except Exception as error:  # each library has errors of its own for bytes that it cannot take
-        raise ValueError(f"it is no {role} ({type(error).__name__})") from None
+        raise ValueError(f"it is no {expected} ({type(error).__name__})") from None
+
+
+def _written_as(data: bytes) -> tuple[Role, str]:
+    """After `v` comes an interval's id, which is longer than any outcome's kind."""
+    if data.startswith(b"\0"):  # Protobuf's message index. Avro starts with `v`, which is never 0
+        return "interval" if data[3:5] == _ID_IN_PROTOBUF else "outcome", "protobuf"
+    return "interval" if data[1:2] == _ID_IN_AVRO else "outcome", "avro"
 
 
 @cache
