@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from io import BytesIO
+from statistics import median
 
 import fastavro
 import orjson
@@ -77,4 +78,6 @@ def cost(session: Session) -> Iterator[Result]:
             workers.check(load)
     plain, *others = (Cost(list(runs)) for runs in zip(*turns, strict=True))
     for name, ours in zip(list(kinds)[1:], others, strict=True):
-        yield versus(f"CPU per event, {name}, stream only", ours.cpu_us / plain.cpu_us, ours, "Plain JSON", plain)
+        # Turn by turn, so that whatever else loads the machine cancels.
+        ratio = median(one.cpu_seconds / other.cpu_seconds for one, other in zip(ours.runs, plain.runs, strict=True))
+        yield versus(f"CPU per event, {name}, stream only", ratio, ours, "Plain JSON", plain)

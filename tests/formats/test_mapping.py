@@ -212,8 +212,8 @@ def test_decimals(given, schema, value):
 
 def test_decimals_with_no_schema_take_their_scale_from_the_mapping():
     mapping = READINGS | {"time_unit": "us", "decimal_scale": 2}
-    for given, value in (("MDk=", 123.45), ("AA==", 0), (unscaled(-5), -0.05), ("1234", -26588.24), (7.5, 7.5)):
-        body = change(kwh=given)["payload"]
+    for kwh, value in (("MDk=", 123.45), ("AA==", 0), (unscaled(-5), -0.05), ("1234", -26588.24), (7.5, 7.5)):
+        body = change(kwh=kwh)["payload"]
         assert read(body, mapping).value == decoder(mapping).alike_events([body], [NOON], "a")[0].value == value
     assert read(change(), mapping | {"decimal_scale": 5}).value == 123.45  # a schema's own wins
     assert "decimal_scale is set" in refusal(change(kwh="12.50")["payload"], mapping)[1]

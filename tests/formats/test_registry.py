@@ -413,8 +413,6 @@ def test_output_is_read_by_others_and_by_us_through_a_change_of_format(settings,
         worker.wait_until(lambda: "to register its schemas" in get(port, "/readyz")[1], 120)
         door.answer = None
         worker.wait_until(lambda: is_audited(10, 1), 240)
-    for topic in (topics.intervals, topics.outcomes):
-        producer.client.set_compatibility(f"{topic}-value", "NONE")
     with publishing("protobuf", range(10, 21)) as worker:
         worker.wait_until(lambda: is_audited(20, 1), 240)
         door.answer = "nothing"
