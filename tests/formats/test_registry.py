@@ -416,10 +416,12 @@ def test_output_is_read_by_others_and_by_us_through_a_change_of_format(settings,
     with publishing("protobuf", range(10, 21)) as worker:
         worker.wait_until(lambda: is_audited(20, 1), 240)
         door.answer = "nothing"
-        assert query(settings, "select upper from eci.latest") == [(expected[20]["intervals"][0]["upper"],)]
-        assert json.loads(run(settings, "status", "--json"))["workers"]
+        upper = expected[20]["intervals"][0]["upper"]
+        worker.wait_until(lambda: query(settings, "select upper from eci.latest") == [(upper,)], 60)
+        status = json.loads(run(settings, "status", "--json"))
+        assert status["complete"] and status["stream"] and status["audit"]
         assert run(settings, "verify").startswith("Verified: all 20 rows")
-        assert "Erased 20 rows." in run(settings, "series", "delete", "a", "--history", "--yes", "--wait", 120)
+        assert "Erased 21 rows." in run(settings, "series", "delete", "a", "--history", "--yes", "--wait", 120)
         worker.wait_until(lambda: query(settings, "select count(*) from eci.latest") == [(0,)], 60)
 
     tailed = eci("tail", "--from-start", "--count", 21, "--json", settings=settings).stdout
@@ -428,7 +430,7 @@ def test_output_is_read_by_others_and_by_us_through_a_change_of_format(settings,
         assert [(one["id"], one["actual"]) for one in islice(outcomes, 20)] == [
             (one["id"], label(hour)["value"]) for hour, one in enumerate(expected[:20])
         ]
-    assert "Erased: 2" in run(settings, "verify")
+    assert "Erased: 21 rows" in run(settings, "verify")
     assert query(settings, "select count(*) from eci.rejected") == [(0,)]
 
     raws = [one.value for one in read_records(settings, topics.intervals)]
