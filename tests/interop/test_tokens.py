@@ -1,5 +1,6 @@
 """Where tokens come from and when they are renewed, against an endpoint on loopback. No broker is needed."""
 
+import asyncio
 import re
 import sys
 import threading
@@ -11,11 +12,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
+from aiokafka.client import AIOKafkaClient, ConnectionGroup
+from aiokafka.errors import RequestTimedOutError
 
 from eci_stream.errors import InputError
 from eci_stream.kafka import token_endpoint, tokens
 from eci_stream.kafka.failures import KafkaUnavailable, explain
 from eci_stream.kafka.login import login_for
+from eci_stream.kafka.sasl_hooks import install_sasl_hooks
 from eci_stream.kafka.token_endpoint import TokenEndpoint
 from eci_stream.kafka.token_provider import TokenProvider
 from eci_stream.kafka.tokens import LoginFailure, LoginRefused, Token, Tokens
@@ -189,6 +193,24 @@ def test_a_source_that_hangs_holds_nobody_up_and_is_asked_again(monkeypatch):
     del source.fetch
     assert source.at(31) == "1"
     done.set()
+
+
+def test_a_request_that_times_out_while_its_connection_is_replaced_is_a_time_out():
+    async def ask():
+        client = AIOKafkaClient()
+
+        async def replaced_meanwhile(*_, **__):
+            client._conns.clear()
+            raise TimeoutError
+
+        client._conns[1, ConnectionGroup.DEFAULT] = types.SimpleNamespace(
+            connected=lambda: True, send=replaced_meanwhile
+        )
+        await client.send(1, None)
+
+    install_sasl_hooks()
+    with pytest.raises(RequestTimedOutError):
+        asyncio.run(ask())
 
 
 def test_a_jwt_tells_its_own_life_and_any_other_token_is_kept_briefly(certificate):
