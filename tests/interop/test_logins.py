@@ -31,7 +31,10 @@ from tests.support.waiting import wait_until
 
 pytestmark = [pytest.mark.external, pytest.mark.slow]
 
-FEED = "series,time,forecast,actual\nfed,2026-01-01T00:00:00Z,10,11\nfed,2026-01-01T01:00:00Z,12,\n"
+FEED = """series,issued_at,time,forecast,actual
+fed,2026-01-01T00:00:00Z,2026-01-01T00:30:00Z,10,11
+fed,2026-01-01T01:00:00Z,2026-01-01T01:30:00Z,12,
+"""
 TOKEN_SECONDS = 6
 
 

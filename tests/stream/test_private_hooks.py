@@ -136,6 +136,12 @@ def signature(function, name=None):
     return f"{kind}{name or function.__name__}{inspect.Signature(parameters)}".replace("=Ellipsis", "=")
 
 
+def stock(owner):
+    """The library's own, although an earlier test's login may have put our subclass in its place."""
+    found = pkgutil.resolve_name(owner)
+    return found.__base__ if inspect.isclass(found) and found.__module__.startswith("eci_stream.") else found
+
+
 def name_in(text):
     return text.partition("(")[0].split()[-1]
 
@@ -146,19 +152,19 @@ def test_the_hooked_versions_are_installed():
 
 @pytest.mark.parametrize("owner", SIGNATURES)
 def test_each_function_has_the_signature_that_we_rely_on(owner):
-    found = pkgutil.resolve_name(owner)
+    found = stock(owner)
     assert [signature(getattr(found, name_in(text))) for text in SIGNATURES[owner]] == SIGNATURES[owner]
 
 
 @pytest.mark.parametrize("owner", ATTRIBUTES)
 def test_each_attribute_is_where_it_was(owner):
-    words = set(inspect.getsource(pkgutil.resolve_name(owner)).translate(str.maketrans(".(:,=[", "      ")).split())
+    words = set(inspect.getsource(stock(owner)).translate(str.maketrans(".(:,=[", "      ")).split())
     assert [name for name in ATTRIBUTES[owner].split() if name not in words] == []
 
 
 @pytest.mark.parametrize("module", SUBCLASSING_MODULES)
 def test_each_override_is_listed_and_takes_what_the_original_takes(module):
-    listed = {pkgutil.resolve_name(owner): texts for owner, texts in SIGNATURES.items()}
+    listed = {stock(owner): texts for owner, texts in SIGNATURES.items()}
     module = import_module(f"eci_stream.{module}")
     overrides = [
         (ours.__base__, name, method)

@@ -86,6 +86,7 @@ class _Connection(conn.AIOKafkaConnection):  # type: ignore[misc]
         return response
 
 
+@wraps(_stock_get_conn)
 async def _get_conn(client: Any, node_id: Any, *, group: Any = ConnectionGroup.DEFAULT, **options: Any) -> Any:
     """Replaces a connection before its session ends (KIP-368), which aiokafka takes no notice of.
 
