@@ -121,7 +121,8 @@ def test_added_partitions(deployment, deploy, tmp_path):
     deployment.start(only_stream=True)
     deployment.load.finish()
     (worker,) = deployment.workers
-    first, *others = vars(deployment.topics).values()
+    first = deployment.topics.intervals
+    others = set(vars(deployment.topics).values()) - {first}
     deployment.forget(worker)
     grow(first)
     assert deployment.wait_for_exit(worker) == 1

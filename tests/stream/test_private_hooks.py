@@ -18,6 +18,9 @@ SIGNATURES = {
         "_create_directories()",
         "async _on_partitions_revoked(revoked)",
     ],
+    "faust.assignor.partition_assignor:PartitionAssignor": [
+        "_get_copartitioned_groups(topics, cluster, subscriptions)"
+    ],
     "faust.worker:Worker": ["execute_from_commandline()", "__post_init__()"],
     "faust.topics:Topic": ["get_topic_name()"],
     "faust:Schema": ["loads_value(app, message, *, loads=, serializer=)"],

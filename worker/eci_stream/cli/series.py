@@ -132,7 +132,7 @@ def _repair(settings: "Settings", done: str, kinds: list[int], found: Found, wai
         now = now_ms()
         ends = await send_repairs(topics, kinds, names, now)
         click.echo(f"Sent for {len(names):,} series.")
-        behind = {number for _, number in await topics.wait_for_workers(ends, wait)}
+        behind = await topics.wait_for_orders(ends, wait)
         waiting = sum(home_partition(name, topics.partitions) in behind for name in names)
         if waiting < len(names):
             click.echo(f"{done} {len(names) - waiting:,} series.")

@@ -25,7 +25,7 @@ def kafka_errors(settings: Settings, doing: str) -> Iterator[None]:
 def client_options(settings: Settings) -> dict[str, Any]:
     return {
         **connection_options(settings),
-        # The broker's default partition count would not match the other topics'.
+        # A mistyped name must fail, and the broker's defaults are not the worker's.
         "allow_auto_create_topics": False,
         "bootstrap_timeout_ms": 10_000,
         "metrics_enabled": False,

@@ -38,7 +38,8 @@ _OBJECT_BYTES: Final = 128  # what a record costs beyond its content
 _BAGGAGE_BYTES: Final = 256  # for each record, in keys and headers, before they are worth dropping
 _SHOWN_BYTES: Final = 16 << 10
 
-_Step: TypeAlias = tuple[list[Any], int, int]  # records, the offset after them, and their cost in bytes
+# Records, or None for a batch that is not for readers; the offset after them; and their cost in bytes.
+_Step: TypeAlias = tuple[list[Any] | None, int, int]
 _value_of: Final = attrgetter("value")
 
 
@@ -50,13 +51,18 @@ class Unpacking:
     ) -> None:
         self.offset = offset  # after all that was taken
         self.is_done = False
+        self.missing = 0  # offsets that the last `take` passed, and the log no longer holds
         self._steps = _steps(memoryview(data), sorted(aborted, key=lambda one: -one[1]), offset, longest)
 
     def take(self, budget: int) -> list[Record]:
         """About that many bytes of records. Raises only for a checksum that fails, which no producer can cause."""
         taken: list[Record] = []
+        self.missing = 0
         for records, after, cost in self._steps:
-            taken += records
+            if records is not None:
+                taken += records
+                if not (records and type(records[-1]) is Unreadable):
+                    self.missing += max(after - self.offset - len(records), 0)
             self.offset = max(self.offset, after)
             if (budget := budget - cost) < 0:
                 return taken
@@ -91,7 +97,8 @@ def _steps(data: memoryview, aborted: list[tuple[int, int]], offset: int, longes
             if attributes & _CONTROL_BIT and any(ControlRecord.parse(one.key) == ABORT_MARKER for one in batch):
                 aborting.discard(batch.producer_id)
             if attributes & _CONTROL_BIT or batch.producer_id in aborting:
-                yield [], after, 0
+                yield [], first, 0
+                yield None, after, 0
                 continue
         if whole := _whole(batch, raw, attributes & CODEC_BITS, after - first):
             records, cost = whole

@@ -55,6 +55,7 @@ class Cursor:
     end: int = 0  # the last stable offset at the last fetch
     answered: bool = False  # whether the last fetch worked
     unpacking: Unpacking | None = None  # the rest of the last fetch
+    missing: int = 0  # offsets that it has passed, and that compaction had emptied
 
     @property
     def at_end(self) -> bool:
@@ -64,6 +65,7 @@ class Cursor:
         unpacking, self.unpacking = self.unpacking, None
         if unpacking is not None:
             self.records += unpacking.take(_UNPACKED_BYTES)
+            self.missing += unpacking.missing
             self.offset, self.unpacking = unpacking.offset, None if unpacking.is_done else unpacking
 
 
@@ -96,6 +98,18 @@ class Fetcher:
     async def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
         await asyncio.gather(self._client.force_metadata_update(), self._leaders.ask())
         return {topic: len(self._client.cluster.partitions_for_topic(topic) or ()) for topic in topics}
+
+    def known_count(self, topic: str) -> int:
+        """Its partitions, as last heard. It is 0 while the topic is missing."""
+        return self._leaders.counts[topic]
+
+    async def recount(self, topics: Iterable[str]) -> None:
+        await self._leaders.recount(topics)
+
+    async def compacted(self, topics: Iterable[str]) -> set[str]:
+        """Of those whose settings this user may see."""
+        policies = await self._leaders.config(topics, "cleanup.policy") or {}
+        return {topic for topic, policy in policies.items() if "compact" in policy}
 
     async def fetch(self, cursors: list[Cursor]) -> None:
         """Advance each cursor by what its partition holds right now, up to a few megabytes. Raises `LogChanged`."""
@@ -141,6 +155,15 @@ class Fetcher:
             found += offsets.values()
             await self._back_off_unless(bool(offsets))
         return found[0], found[1]
+
+    async def stable_ends(self, partitions: Iterable[TopicPartition]) -> dict[TopicPartition, int]:
+        """The last stable offsets. Leaves out the partitions that must be asked about again."""
+        by_node: dict[int, dict[TopicPartition, Leader]] = defaultdict(dict)
+        for partition in partitions:
+            if leader := self._leader_of(partition):
+                by_node[leader.node][partition] = leader
+        answers = await asyncio.gather(*(self._list_offsets(node, some, _LATEST) for node, some in by_node.items()))
+        return {partition: end for answer in answers for partition, end in answer.items()}
 
     async def _list_offsets(
         self, node: int, leaders: dict[TopicPartition, Leader], which: int

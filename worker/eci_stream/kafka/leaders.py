@@ -5,6 +5,7 @@ A broker that has lost the lead goes on answering from a copy that lags, unless 
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, Final, NamedTuple
 from uuid import UUID
@@ -20,6 +21,7 @@ from eci_stream.kafka.wire import Exchange
 
 # A leader that is cut off from the others does not know that it was replaced, so they are asked now and then.
 _FRESH_SECONDS: Final = 2
+_RECOUNT_SECONDS: Final = 0.2
 
 
 class Leader(NamedTuple):
@@ -33,12 +35,14 @@ class Leaders:
         self._client = client
         self._topics: list[str] = []
         self._known: dict[TopicPartition, Leader] = {}
+        self.counts: Counter[str] = Counter()  # of each topic's partitions
         self._denied: set[str] = set()
         self._missing: set[str] = set()
         self._in_sync: dict[TopicPartition, tuple[int, int]] = {}  # how many of how many replicas, where not all
         self._least_in_sync: dict[str, int] = {}
         self._refresh: asyncio.Task[None] | None = None
-        self._asked_at = 0.0
+        self._recount: asyncio.Task[None] | None = None
+        self._asked_at = self._recounted_at = 0.0
 
     async def start(self, topics: Iterable[str]) -> None:
         self._topics = list(topics)
@@ -47,8 +51,8 @@ class Leaders:
         await self.ask()
 
     async def stop(self) -> None:
-        if self._refresh is not None:
-            self._refresh.cancel()
+        for task in filter(None, (self._refresh, self._recount)):
+            task.cancel()
         await self._client.close()
 
     def of(self, partition: TopicPartition) -> Leader | None:
@@ -83,9 +87,7 @@ class Leaders:
     async def ask(self, node: int | None = None) -> bool:
         """Ask one broker, by default any. Returns whether it answered."""
         self._asked_at = time.monotonic()
-        topics = [MetadataRequest.MetadataRequestTopic(name=name) for name in self._topics]
-        request = Exchange(MetadataRequest(topics=topics, allow_auto_topic_creation=False), MetadataResponse, 7, 12)
-        response = await self.send(self._client.get_random_node() if node is None else node, request)
+        response = await self._metadata(self._client.get_random_node() if node is None else node, self._topics)
         if response is None:
             return False
         before, self._known, self._in_sync = self._known, {}, {}
@@ -93,6 +95,7 @@ class Leaders:
         self._denied = {topic.name for topic in response.topics if topic.error_code == denied}
         unknown = errors.UnknownTopicOrPartitionError.errno
         self._missing = {topic.name for topic in response.topics if topic.error_code == unknown}
+        self.counts = Counter({topic.name: len(topic.partitions) for topic in response.topics})
         for topic in response.topics:
             for found in topic.partitions:
                 partition = TopicPartition(topic.name, found.partition_index)
@@ -104,18 +107,47 @@ class Leaders:
                     self._in_sync[partition] = (len(found.isr_nodes), len(found.replica_nodes))
         return True
 
+    async def recount(self, topics: Iterable[str]) -> None:
+        """Learn of partitions that these topics have gained, unless that was asked a moment ago.
+
+        It does not wait long, because the broker that is asked may be one that is down.
+        """
+        if self._recount is not None and self._recount.done():
+            finished, self._recount = self._recount, None
+            finished.result()
+        if self._recount is None and time.monotonic() > self._recounted_at + _RECOUNT_SECONDS:
+            self._recounted_at, self._recount = time.monotonic(), asyncio.create_task(self._count(topics))
+            await asyncio.wait([self._recount], timeout=_RECOUNT_SECONDS)
+
+    async def _count(self, topics: Iterable[str]) -> None:
+        node = self._client.get_random_node()
+        response = await self._metadata(node, topics)
+        if response and any(len(topic.partitions) != self.counts[topic.name] for topic in response.topics):
+            await self.ask(node)
+
+    async def config(self, topics: Iterable[str], key: str) -> dict[str, str] | None:
+        """Its value for each topic whose settings this user may see. None if the broker did not answer."""
+        resources = [
+            DescribeConfigsRequest.DescribeConfigsResource(
+                resource_type=ConfigResourceType.TOPIC, resource_name=name, configuration_keys=[key]
+            )
+            for name in topics
+        ]
+        request = Exchange(DescribeConfigsRequest(resources=resources), DescribeConfigsResponse, 1, 4)
+        response = await self.send(self._client.get_random_node(), request)
+        return {one.resource_name: c.value for one in response.results for c in one.configs} if response else None
+
+    async def _metadata(self, node: int | None, names: Iterable[str]) -> Any:
+        topics = [MetadataRequest.MetadataRequestTopic(name=name) for name in names]
+        request = Exchange(MetadataRequest(topics=topics, allow_auto_topic_creation=False), MetadataResponse, 7, 12)
+        return await self.send(node, request)
+
     async def _survey(self) -> None:
         if not await self.ask() or not self._in_sync:
             return
-        resources = [
-            DescribeConfigsRequest.DescribeConfigsResource(
-                resource_type=ConfigResourceType.TOPIC, resource_name=name, configuration_keys=["min.insync.replicas"]
-            )
-            for name in {partition.topic for partition in self._in_sync}
-        ]
-        request = Exchange(DescribeConfigsRequest(resources=resources), DescribeConfigsResponse, 1, 4)
-        if response := await self.send(self._client.get_random_node(), request):
-            self._least_in_sync = {one.resource_name: int(c.value) for one in response.results for c in one.configs}
+        least = await self.config({partition.topic for partition in self._in_sync}, "min.insync.replicas")
+        if least is not None:
+            self._least_in_sync = {topic: int(value) for topic, value in least.items()}
 
     async def send(self, node: int | None, request: Exchange, *, waits: bool = False) -> Any:
         """The response, or None if it is worth trying again."""

@@ -64,26 +64,29 @@ def admin_client(settings: Settings) -> Iterator[KafkaAdminClient]:
 
 
 def ensure_topics(settings: Settings) -> int:
-    """Create the missing topics and check the others. Returns the partition count that they share."""
+    """Create the missing topics and check the others. Returns the partition count that all but the inputs share."""
     names: dict[str, str] = asdict(settings.topics)
     with admin_client(settings) as admin:
         present = set(admin.list_topics()) & set(names.values())
-        partitions = _shared_partition_count(admin, sorted(present), settings)
+        partitions = _own_partition_count(admin, sorted(present), settings)
         missing = {role: name for role, name in names.items() if name not in present}
         if missing:
             _create(admin, missing, partitions, settings)
-            _shared_partition_count(admin, sorted(names.values()), settings)  # another process may have won the race
-        _check_configs(admin, {role: name for role, name in names.items() if name in present})
+            # Another process may have won the race.
+            partitions = _own_partition_count(admin, sorted(names.values()), settings)
+        _check_configs(admin, {role: name for role, name in names.items() if name in present and role not in _INPUTS})
     return partitions
 
 
-def _shared_partition_count(admin: KafkaAdminClient, names: list[str], settings: Settings) -> int:
+def _own_partition_count(admin: KafkaAdminClient, names: list[str], settings: Settings) -> int:
+    """A new app takes its inputs' count if they have just one, since it can then read them side by side."""
     counts = {topic["name"]: len(topic["partitions"]) for topic in admin.describe_topics(names)} if names else {}
     counts = {name: count for name, count in counts.items() if count}
+    theirs = {counts.pop(name) for name in (settings.topics.forecasts, settings.topics.labels) if name in counts}
     listed = ", ".join(f"{name} has {count}" for name, count in sorted(counts.items()))
     if len(set(counts.values())) > 1:
         raise EciError(
-            f"The topics must all have the same number of partitions, but {listed}. "
+            f"The topics that the worker writes must all have the same number of partitions, but {listed}. "
             "Recreate the odd ones, or set ECI_APP to a new name to start on new topics."
         )
     found = next(iter(counts.values()), None)
@@ -92,7 +95,7 @@ def _shared_partition_count(admin: KafkaAdminClient, names: list[str], settings:
             f"ECI_PARTITIONS is {settings.partitions}, but {listed}. "
             f"Set it to {found}, or set ECI_APP to a new name to start on new topics."
         )
-    return found or settings.partitions or DEFAULT_PARTITIONS
+    return found or settings.partitions or (theirs.pop() if len(theirs) == 1 else DEFAULT_PARTITIONS)
 
 
 def _create(admin: KafkaAdminClient, missing: dict[str, str], partitions: int, settings: Settings) -> None:
@@ -109,6 +112,11 @@ def _create(admin: KafkaAdminClient, missing: dict[str, str], partitions: int, s
         except errors.TopicAlreadyExistsError:
             continue
         except (errors.TopicAuthorizationFailedError, errors.ClusterAuthorizationFailedError):
+            if role in _INPUTS:
+                raise EciError(
+                    f"Topic {name} is missing or hidden from this user, who is not allowed to create it. Check "
+                    f"{role}_topic, or have it created. Grant the ACLs listed in docs/operations.md."
+                ) from None
             wanted = "".join(f", {key}={value}" for key, value in _CONFIGS.get(role, {}).items())
             raise EciError(
                 f"Topic {name} is missing or hidden from this user, who is not allowed to create it. Have it created "
@@ -156,7 +164,7 @@ def _check_configs(admin: KafkaAdminClient, names: dict[str, str]) -> None:
             raise EciError(f"Topic {name} has cleanup.policy={policy}, which deletes state. Set it to compact.")
         if role not in ("changelog", "health") and "compact" in policy:
             raise EciError(f"Topic {name} has cleanup.policy={policy}, which drops unread events. Set it to delete.")
-        if role not in _INPUTS and int(configs["max.message.bytes"]) < 1_000_000:
+        if int(configs["max.message.bytes"]) < 1_000_000:
             raise EciError(
                 f"Topic {name} has max.message.bytes={configs['max.message.bytes']}, too small for the worker's "
                 "batches. Raise it to Kafka's default, 1048588."

@@ -57,7 +57,7 @@ async def run_app(
 ) -> None:
     """Run until `stop` is set, or raise why the app cannot go on."""
     settings, fetcher = app.settings, Fetcher(app.settings, monitor.answers)
-    app.pipeline.store.recovery = Recovery(settings, partitions, fetcher, app.committed, resume_from)
+    recovery = app.pipeline.store.recovery = Recovery(settings, partitions, fetcher, app.committed, resume_from)
     starting = None
     try:
         await fetcher.start(vars(settings.topics).values())
@@ -79,4 +79,5 @@ async def run_app(
             _, late = await asyncio.wait([asyncio.create_task(app.stop())], timeout=_STOP_SECONDS)
             if late:
                 log.warning("Kafka did not confirm that this worker left the group")
+        recovery.reader_watch.stop()
         await fetcher.stop()

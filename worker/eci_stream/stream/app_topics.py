@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from typing import Final, TypeVar
+from functools import cached_property
+from typing import Any, Final, TypeVar
 
 from aiokafka import TopicPartition
 from kafka import KafkaAdminClient
@@ -19,7 +20,9 @@ from eci_stream.kafka.records import Record
 from eci_stream.kafka.scan import scan
 from eci_stream.kafka.topics import admin_client
 from eci_stream.settings import Settings
+from eci_stream.stream.gathering import READER
 from eci_stream.stream.origins import Fence
+from eci_stream.stream.progress import says_gathered
 
 T = TypeVar("T")
 
@@ -43,13 +46,33 @@ class AppTopics:
 
     def ends(self, topic: str) -> list[int]:
         """For each partition, the offset after all that is written, whether committed or not."""
-        partitions = [AdminPartition(topic, number) for number in range(self.partitions)]
+        partitions = [AdminPartition(topic, number) for number in range(self._count_of(topic))]
         found = self._admin.list_partition_offsets(dict.fromkeys(partitions, OffsetSpec.LATEST))
         return [found[partition].offset for partition in partitions]
 
-    def fences(self) -> list[Fence]:
+    @cached_property
+    def is_gathered(self) -> bool:
+        """Whether one partition reads all of the inputs, or will as soon as a worker runs."""
         topics = self.settings.topics
-        return list(zip(self.ends(topics.labels), self.ends(topics.forecasts), strict=True))
+        if any(self._count_of(topic) != self.partitions for topic in (topics.labels, topics.forecasts)):
+            return True
+        return any(says_gathered(offset.metadata) for offset in self._group_offsets().values())
+
+    def rerouted_read(self, number: int) -> int:
+        """How far the workers have read that partition of the rerouted topic."""
+        found = self._group_offsets().get(AdminPartition(self.settings.topics.rerouted, number))
+        return max(int(found.offset), 0) if found else 0
+
+    def _group_offsets(self) -> dict[AdminPartition, Any]:
+        group = self.settings.group
+        return ask_about_groups(self.settings, lambda admin: dict(admin.list_group_offsets(group)[group]))
+
+    def routes(self) -> list[tuple[int, Fence]]:
+        """For each home, the partition that its orders are sent to, and their fence."""
+        labels, forecasts = self.ends(self.settings.topics.labels), self.ends(self.settings.topics.forecasts)
+        if self.is_gathered or not len(labels) == len(forecasts) == self.partitions:
+            return [(READER, (tuple(labels), tuple(forecasts)))] * self.partitions
+        return list(enumerate(zip(labels, forecasts, strict=True)))
 
     async def read(self, topic: str, number: int, start: int = 0) -> AsyncIterator[Record]:
         """All that is committed by now. A dead worker's open transaction hides nothing of it, so is not waited out."""
@@ -74,6 +97,25 @@ class AppTopics:
             if not behind or not members or time.monotonic() >= deadline:
                 return behind
             await asyncio.sleep(_GROUP_POLL_SECONDS)
+
+    async def wait_for_orders(self, ends: Mapping[tuple[str, int], int], seconds: float) -> set[int]:
+        """The homes that may not have applied the orders that end there."""
+        deadline, rerouted = time.monotonic() + seconds, self.settings.topics.rerouted
+        behind = await self.wait_for_workers(ends, seconds)
+        if self.is_gathered and behind:
+            return set(range(self.partitions))
+        if self.is_gathered and ends:
+            passed_on = {(rerouted, number): end for number, end in enumerate(self.ends(rerouted))}
+            behind = await self.wait_for_workers(passed_on, deadline - time.monotonic())
+        return {number for _, number in behind}
+
+    def _count_of(self, name: str) -> int:
+        if name not in (self.settings.topics.labels, self.settings.topics.forecasts):
+            return self.partitions
+        (topic,) = self._admin.describe_topics([name])
+        if topic["error_code"]:
+            raise for_code(topic["error_code"])(name)
+        return len(topic["partitions"])
 
 
 def with_topics(settings: Settings, work: Callable[[AppTopics], Awaitable[T]]) -> T:

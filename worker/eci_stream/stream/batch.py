@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from aiokafka import TopicPartition
 from aiokafka.structs import OffsetAndMetadata
@@ -20,16 +21,29 @@ class Batch:
     partition: int
     events: list[Event]
     taken: list[int]  # how many of them each input queue gave
+    queues: list[int] | None = None  # which one gave each, where an input has several
+
+    def queue_of(self, event: Event) -> int:
+        """Of a label or a forecast. One that was rerouted needs none, and gets any."""
+        if self.queues is not None:
+            return self._queues_by_id[id(event)]
+        return event.kind if len(self.taken) > 1 else 0
+
+    @cached_property
+    def _queues_by_id(self) -> dict[int, int]:
+        return dict(zip(map(id, self.events), self.queues or (), strict=True))
 
 
 @dataclass
 class Counts:
     """What a batch adds to the metrics, once it is committed."""
 
-    taken: list[int] = field(default_factory=list)  # events from each input queue
+    taken: list[int] = field(default_factory=lambda: [0, 0, 0])  # labels, forecasts and rerouted events
     rejections: Counter[str] = field(default_factory=Counter)  # by reason
     skipped: Counter[str] = field(default_factory=Counter)  # by reason
     warnings: list[FeedWarning] = field(default_factory=list)
+    compacted: Counter[str] = field(default_factory=Counter)  # offsets that were emptied unread, by topic
+    reusing_keys: set[str] = field(default_factory=set)  # compacted topics with different events under one key
     rerouted: int = 0
     unkeyed: int = 0
     intervals: int = 0

@@ -14,6 +14,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 from aiokafka.structs import OffsetAndMetadata
 from faust.app.base import BootStrategy
+from faust.assignor.partition_assignor import CopartitionedGroups, PartitionAssignor
 from faust.tables import TableManager
 from faust.tables.recovery import Recovery
 from faust.transport.drivers import aiokafka as driver
@@ -74,7 +75,7 @@ class _Consumer(driver.Consumer):
         """One message holds the input of all partitions, so Faust's cost is per batch and not per event."""
         app = _ours(self.app)
         if await app.pipeline.fetch() and not app.rebalancing:
-            tp = next(tp for tp in self._active_partitions if tp.topic == app.settings.topics.forecasts)
+            tp = next(tp for tp in self._active_partitions if tp.topic == app.settings.topics.rerouted)
             value: Any = app.pipeline.offer()
             generation = app.consumer_generation_id
             yield tp, ConsumerMessage(*tp, 0, 0.0, 0, None, None, value, None, 0, 0, tp, generation_id=generation)
@@ -88,6 +89,16 @@ class _Consumer(driver.Consumer):
 
 class _Transport(driver.Transport):
     Consumer = _Consumer
+
+
+class _Assignor(PartitionAssignor):
+    def _get_copartitioned_groups(  # type: ignore[override]
+        self, topics: set[str], cluster: Any, subscriptions: Any
+    ) -> CopartitionedGroups:
+        """Faust would deal out an input with another count than ours by itself, to members that do not read it."""
+        ours = cluster.partitions_for_topic(_ours(self.app).settings.topics.rerouted)
+        alike = {topic for topic in topics if cluster.partitions_for_topic(topic) == ours}
+        return super()._get_copartitioned_groups(alike, cluster, subscriptions)
 
 
 class _Recovery(Recovery):
@@ -150,6 +161,7 @@ class TransactionalApp(faust.App):
             settings.group,
             broker=list(map(_banner_url, settings.broker_list)),
             store=STORE_URL,
+            PartitionAssignor=_Assignor,
             Table=SeriesTable,
             TableManager=_Tables,
             table_standby_replicas=0,

@@ -10,12 +10,14 @@ from typing import Any, Final
 
 from aiokafka import TopicPartition
 
-from eci_stream.engine.checks import Refused, Skipped
+from eci_stream.engine.checks import Refused, Skipped, check_event
 from eci_stream.engine.decode import Decoder, SchemaPending, too_large
 from eci_stream.engine.events import FORECAST, LABEL, REPAIRS, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.kafka.fetch import Cursor
 from eci_stream.kafka.records import Oversized, Record, Unreadable
+from eci_stream.stream.compaction import KeyWatch
+from eci_stream.stream.forwarding import decode_forwarded, is_forwarded
 from eci_stream.stream.origins import (
     LONGEST_ORIGINAL,
     Element,
@@ -78,6 +80,8 @@ class InputQueue:
         self._decoders_by_kind = decoders_by_kind
         self._limits = limits
         self.share = share
+        self.lookahead = LOOKAHEAD
+        self.key_watch: KeyWatch | None = None  # if its topic is known to be compacted
         self._sizes: deque[tuple[int, int]] = deque()  # (last offset, bytes) of each run of decoded records
         self._bytes = 0
         self._rejected_bytes = 0
@@ -89,7 +93,9 @@ class InputQueue:
         queued = len(self.events) + len(self._rejections) + len(self._skipped)
         # A batch takes all the rejections that are behind it, so they too must be fewer when batches have shrunk.
         most_rejected = min(max(self.share << 10, _RUN_BYTES), _MOST_REJECTED_BYTES)
-        return queued >= self.share + LOOKAHEAD or self._bytes >= _MOST_BYTES or self._rejected_bytes >= most_rejected
+        return (
+            queued >= self.share + self.lookahead or self._bytes >= _MOST_BYTES or self._rejected_bytes >= most_rejected
+        )
 
     @property
     def drained(self) -> bool:
@@ -113,7 +119,7 @@ class InputQueue:
         self.decode()
         if self._complete and self.cursor.at_end and not self.cursor.records:
             return min(self._confirmed, self.share)
-        held_back = min(len(self.events) // 2, LOOKAHEAD) if self.full else LOOKAHEAD
+        held_back = min(len(self.events) // 2, self.lookahead) if self.full else self.lookahead
         if len(self.events) <= held_back:
             return None
         return min(self._confirmed, self.share, len(self.events) - held_back)
@@ -165,8 +171,11 @@ class InputQueue:
             self._bytes += size
             if self._decoder is None:
                 self._decode_rerouted(run)
-            else:
-                self._decode_run(self._decoder, run, raws)
+                continue
+            before = len(self.events)
+            self._decode_run(self._decoder, run, raws)
+            if self.key_watch is not None:
+                self.key_watch.note(self.events[before:])
 
     def _require_schemas(self, records: list[Record], raws: list[bytes | None]) -> None:
         if self._decoder is not None:
@@ -184,6 +193,9 @@ class InputQueue:
         for record in records:
             origin: Origin = record
             try:
+                if is_forwarded(record):
+                    self._decode_forwarded(record)
+                    continue
                 event = decode_reroute(record, self._limits)
                 is_order = event.origin.after is not None
                 if is_order and event.kind not in REPAIRS:
@@ -194,6 +206,15 @@ class InputQueue:
                 self.orders += is_order
             except (Refused, Skipped) as refusal:
                 self._reject(origin, refusal)
+
+    def _decode_forwarded(self, record: Record) -> None:
+        start = self.position[1] if record.offset == self.position[0] else 0
+        for event in decode_forwarded(record)[start:]:
+            try:
+                check_event(event, self._limits)
+                self.events.append(event)
+            except Refused as refusal:
+                self._reject(event.origin, refusal)
 
     def _decode_run(self, decoder: Decoder, records: list[Record], raws: list[bytes | None]) -> None:
         if unkeyed := countOf(map(_key_of, records), None):
@@ -227,6 +248,8 @@ class InputQueue:
                 self._reject(element, refusal)
 
     def _reject(self, origin: Origin, refusal: Refused | Skipped) -> None:
+        if refusal.reason == "null_record" and self.key_watch is not None:
+            refusal = Skipped("tombstone")
         if isinstance(refusal, Skipped):
             self._skipped.append((position_of(origin), refusal.reason))
             return

@@ -13,6 +13,7 @@ from eci_stream.audit.status import AuditStatus
 from eci_stream.calibration.feed_watch import REASONS
 from eci_stream.engine.published import STATES
 from eci_stream.kafka.answers import Answers
+from eci_stream.stream.compaction_log import CompactionLog
 from eci_stream.stream.logs import WarningLog
 
 if TYPE_CHECKING:
@@ -57,7 +58,9 @@ class Monitor(Collector):
         expired = counter("expired_events", "Events whose other half never came.", "kind")
         self._expired_forecasts, self._expired_labels = expired.labels("forecast"), expired.labels("label")
         self._rejected = counter("rejected_events", "Events sent to the rejected topic.", "reason")
-        self._skipped = counter("skipped_records", "Tombstones and deletes on a mapped input.", "reason")
+        self._skipped = counter("skipped_records", "Tombstones and deletes on a mapped or compacted input.", "reason")
+        self._compacted = counter("compacted_records", "Input records that compaction removed before they were read.")
+        self._compaction_log = CompactionLog()
         warnings = counter("feed_warnings", "Series found to need a setting; each is counted once a day.", "reason")
         self._warnings = {reason: warnings.labels(reason) for reason in REASONS}  # from 0, so that the first one shows
         self._warning_log = WarningLog()
@@ -75,11 +78,13 @@ class Monitor(Collector):
     def count(self, counts: "Counts", seconds: float) -> None:
         self._batch_seconds.observe(seconds)
         self._warning_log.write(counts.warnings)
+        self._compaction_log.write(counts.compacted, counts.reusing_keys)
         amounts = [
             *zip(self._events, counts.taken, strict=True),
             *((self._rejected.labels(reason), count) for reason, count in counts.rejections.items()),
             *((self._skipped.labels(reason), count) for reason, count in counts.skipped.items()),
             *((self._warnings[warning.reason], 1) for warning in counts.warnings),
+            (self._compacted, counts.compacted.total()),
             (self._rerouted, counts.rerouted),
             (self._unkeyed, counts.unkeyed),
             (self._intervals, counts.intervals),

@@ -2,9 +2,11 @@
 
 They come on the rerouted topic, in its format 2. Each names the offsets at which its partition's labels and forecasts
 ended when it was given, and is applied once everything before those offsets has been, and nothing after them.
+If the inputs are gathered, it goes to their reader with the ends of all partitions, and is passed on from there.
 """
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from itertools import islice, takewhile
 from operator import attrgetter
 from typing import Any, Final
@@ -13,11 +15,11 @@ import orjson
 from msgspec.structs import replace
 
 from eci_stream.engine.events import REPAIRS, Event, plain_fields
-from eci_stream.engine.merge import merge
 from eci_stream.engine.repairs import note_of, repair_event
-from eci_stream.stream.origins import ORDER_VERSION, Fence, position_of
+from eci_stream.stream.origins import ORDER_VERSION, Fence, Rerouted, position_of
 
 by_time: Final = attrgetter("known_at", "kind")  # a label comes first on a tie
+PASSED: Final[Fence] = ((), ())  # the fence of an order that the reader has put in its place
 
 
 def encode_order(event: Event, after: Fence, source: dict[str, Any] | None = None) -> bytes:
@@ -25,27 +27,38 @@ def encode_order(event: Event, after: Fence, source: dict[str, Any] | None = Non
     return orjson.dumps({"v": ORDER_VERSION, "event": plain_fields(event), "source": source, "after": after})
 
 
-def merge_up_to_order(queues: list[list[Event]], usable: list[int], outcomes_end: int) -> tuple[list[Event], list[int]]:
-    """As `merge`, when the last queue holds an order: the events ahead of it, or else it and those given with it.
+def with_fence(order: Rerouted, after: Fence) -> bytes:
+    return orjson.dumps(orjson.loads(order.record.value or b"") | {"after": after})
+
+
+def is_for_one_partition(fence: Fence) -> bool:
+    return isinstance(fence[0], int)
+
+
+def for_all_partitions(fence: Fence, number: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """`number` is the partition that the order came to."""
+    labels, forecasts = ((*[0] * number, ends) if isinstance(ends, int) else ends for ends in fence)
+    return labels, forecasts
+
+
+def events_before(queues: Sequence[list[Event]], ends: Sequence[int]) -> list[list[Event]]:
+    """Each queue's events before its offset in `ends`.
 
     An empty input queue has been read to its end, so an offset that its topic no longer reaches holds nothing up.
     """
-    *inputs, rerouted = queues
-    place, first = next((place, event) for place, event in enumerate(rerouted) if event.origin.after)
-    ahead = [
+    return [
         events[: bisect_left(events, (end, 0), key=lambda event: position_of(event.origin))]
-        for events, end in zip(inputs, first.origin.after, strict=True)
+        for events, end in zip(queues, ends, strict=True)
     ]
-    ahead.append(rerouted[:place])
-    if any(ahead):
-        return merge(ahead, [min(count, len(events)) for count, events in zip(usable, ahead, strict=True)])
 
-    orders = list(takewhile(lambda event: _goes_with(first, event), islice(rerouted, usable[-1])))
+
+def leading_orders(rerouted: list[Event], usable: int, outcomes_end: int) -> list[Event]:
+    """The order at the head of the queue, and those given with it."""
+    first = rerouted[0]
+    orders = list(takewhile(lambda event: _goes_with(first, event), islice(rerouted, usable)))
     if first.kind in REPAIRS:
-        orders = [_applied_at(outcomes_end, event) for event in orders]
-    else:
-        orders.sort(key=by_time)  # the sender may not have known this worker's time zone
-    return orders, [0, 0, len(orders)]
+        return [_applied_at(outcomes_end, event) for event in orders]
+    return sorted(orders, key=by_time)  # the sender may not have known this worker's time zone
 
 
 def _goes_with(first: Event, event: Event) -> bool:

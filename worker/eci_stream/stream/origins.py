@@ -27,7 +27,8 @@ ORDER_VERSION: Final = 2  # as 1, with `after`, and it may be a repair: see orde
 LONGEST_ORIGINAL: Final = 128 * 1024
 _DEEPEST: Final = 200
 
-Fence: TypeAlias = tuple[int, int]  # an offset in one partition's labels, and one in its forecasts
+# Where the labels and the forecasts ended: in the order's own partition, or in each one if the inputs are gathered.
+Fence: TypeAlias = tuple[int, int] | tuple[tuple[int, ...], tuple[int, ...]]
 
 
 class Element(NamedTuple):
@@ -46,12 +47,34 @@ class Rerouted(NamedTuple):
     after: Fence | None = None  # only an order has one
 
 
-Origin: TypeAlias = Record | Element | Rerouted
+class Original(msgspec.Struct, array_like=True, gc=False):
+    """Enough of an input record for the rejection that its event may yet get."""
+
+    topic: str
+    partition: int
+    offset: int
+    index: int | None
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+
+
+class Forwarded(msgspec.Struct, gc=False):
+    """An event that the reader of gathered inputs passed on, at its place in a record of many."""
+
+    record: Record
+    place: int
+    original: Original
+    is_scattered: bool
+    after: None = None
+
+
+Origin: TypeAlias = Record | Element | Rerouted | Forwarded
 Position: TypeAlias = tuple[int, int]  # a record's offset, and a place in its array
 
 
 def position_of(origin: Origin) -> Position:
-    if isinstance(origin, Element):
+    if isinstance(origin, Element | Forwarded):
         return origin.record.offset, origin.place
     return (origin.record if isinstance(origin, Rerouted) else origin).offset, 0
 
@@ -60,31 +83,39 @@ def is_misplaced(origin: Origin) -> bool:
     """Whether other events of its series may be on other partitions."""
     if isinstance(origin, Rerouted):
         return origin.after is None
+    if isinstance(origin, Forwarded):
+        return origin.is_scattered
     return (origin.record if isinstance(origin, Element) else origin).key is None
 
 
-def describe_source(origin: Origin, partition: TopicPartition, *, with_key: bool = False) -> dict[str, Any]:
-    if isinstance(origin, Rerouted):
-        return origin.source
+def original_in(origin: Record | Element, partition: TopicPartition, *, with_key: bool) -> Original:
     raw: bytes | None
     if isinstance(origin, Element):
         record, place, raw = origin.record, origin.place, _spell(origin.body)
     else:
         record, place, raw = origin, None, origin.value
-    original, encoding = None, "utf-8"
+    key = record.key[:LONGEST_KEY] if with_key and record.key else None
+    return Original(partition.topic, partition.partition, record.offset, place, record.timestamp, key, raw)
+
+
+def describe_source(origin: Origin, partition: TopicPartition, *, with_key: bool = False) -> dict[str, Any]:
+    if isinstance(origin, Rerouted):
+        return origin.source
+    found = origin.original if isinstance(origin, Forwarded) else original_in(origin, partition, with_key=with_key)
+    raw, original, encoding = found.value, None, "utf-8"
     if raw is not None:
         try:
             raw.decode()
             original = raw[:LONGEST_ORIGINAL].decode(errors="ignore")  # the cut may fall inside a character
         except UnicodeDecodeError:
             original, encoding = base64.b64encode(raw[:LONGEST_ORIGINAL]).decode(), "base64"
-    key = {"key": base64.b64encode(record.key[:LONGEST_KEY]).decode()} if with_key and record.key else {}
+    key = {"key": base64.b64encode(found.key).decode()} if found.key else {}
     return {
-        "topic": partition.topic,
-        "partition": partition.partition,
-        "offset": record.offset,
-        "index": place,
-        "timestamp": format_time(min(max(record.timestamp, EARLIEST), LATEST)),
+        "topic": found.topic,
+        "partition": found.partition,
+        "offset": found.offset,
+        "index": found.index,
+        "timestamp": format_time(min(max(found.timestamp, EARLIEST), LATEST)),
         "original": original,
         "encoding": encoding,
         "truncated": raw is not None and len(raw) > LONGEST_ORIGINAL,
@@ -146,12 +177,14 @@ def decode_reroute(record: Record, limits: Limits) -> Event:
             if "extra" in body:
                 event.extra = {**body["extra"]}
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise Refused(
-            "malformed_json", "The record is on a topic that only the worker writes; send it to an input topic."
-        ) from None
+        raise not_the_workers() from None
     if after is None:
         check_event(event, limits)
     return event
+
+
+def not_the_workers() -> Refused:
+    return Refused("malformed_json", "The record is on a topic that only the worker writes; send it to an input topic.")
 
 
 def encode_marks(marks: Marks, now: int) -> bytes:
@@ -166,7 +199,9 @@ def _marks_event(record: Record, at: int, series: str, marks: Any, limits: Limit
     return Event(int(at), MARKS, str(series), 0, 0.0, origin=origin)
 
 
-def _fence(labels: int, forecasts: int) -> Fence:
+def _fence(labels: Any, forecasts: Any) -> Fence:
+    if isinstance(labels, list):
+        return tuple(map(int, labels)), tuple(map(int, forecasts))
     return int(labels), int(forecasts)
 
 

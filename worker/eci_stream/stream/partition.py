@@ -1,6 +1,6 @@
 """One partition of the table: run a batch through its engine, and say what the transaction must hold."""
 
-from collections.abc import Set
+from collections.abc import Callable, Set
 from typing import Final
 
 from aiokafka import TopicPartition
@@ -13,8 +13,11 @@ from eci_stream.engine.health.board import HealthBoard
 from eci_stream.formats.output import output_encoders
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.settings import Settings
-from eci_stream.stream.batch import Batch, Counts, Writes
+from eci_stream.stream.batch import Batch, Writes
+from eci_stream.stream.forwarding import Forwarder
+from eci_stream.stream.gathering import READER, encode_handover, handover_key
 from eci_stream.stream.inputs import PartitionInput
+from eci_stream.stream.orders import PASSED, for_all_partitions, is_for_one_partition, with_fence
 from eci_stream.stream.origins import describe_source, encode_marks, encode_rejection, encode_reroute, is_misplaced
 from eci_stream.stream.progress import PROGRESS_KEY, Progress, Start, offset_note
 from eci_stream.stream.rejections import BatchRejections
@@ -38,14 +41,18 @@ class PartitionState:
         checkpoint: Checkpoint,
         starts: dict[str, Start],
         changelog: dict[bytes, bytes],
+        *,
+        is_gathered: bool,
     ) -> None:
         """`changelog` has the latest value of each key that the checkpoint has not used up."""
         self.number = number
         self.engine = checkpoint.engine
-        self.input = PartitionInput(settings, number, self.engine.policy.limits, starts)
+        self.input = PartitionInput(settings, number, self.engine.policy.limits, starts, is_gathered=is_gathered)
         self.health = HealthBoard(self.engine, changelog, settings.topics.health)
         self.changelog = TopicPartition(settings.topics.changelog, number)
         self.changelog_end = 0  # the offset after this worker's last write
+        self.reader_is_current: Callable[[], bool] = lambda: False  # whether gathered input is passed on promptly
+        self._forwarder = Forwarder(settings.topics.rerouted)
         self._partitions = partitions
         self._topics = settings.topics
         self._encoders = output_encoders(settings)
@@ -69,24 +76,31 @@ class PartitionState:
 
         `homes` is from `homes_elsewhere`. `misplaced` names what any of this worker's partitions is about to reroute.
         """
-        writes, before, queues = Writes(self.number, now, Counts(batch.taken)), self.input.positions, self.input.queues
+        writes, before, queues = Writes(self.number, now), self.input.positions, self.input.queues
         rejections = BatchRejections(self._topics, self.engine.policy.limits, self.input.decoders)
-        for queue, count in zip(queues, batch.taken, strict=True):
+        for role, queue, count in zip(self.input.roles, queues, batch.taken, strict=True):
+            writes.counts.taken[role] += count
             for reason, record in queue.take(count):
                 self._reject(writes, reason, record)
                 rejections.add(record)
             writes.counts.skipped.update(queue.take_skipped())
         events = [event for event in batch.events if event.kind != MARKS] if batch.taken[-1] else batch.events
-        events = self._reroute(writes, events, homes)
+        if not self.input.is_gathered:
+            events = self._reroute(writes, events, homes)
+        elif events and getattr(events[0].origin, "after", None):
+            events = self._pass_orders_on(writes, events, homes)
+        elif batch.queues is not None:
+            misplaced = self._forwarder.forward(writes, batch, self.input.queue_origins, homes)
+            events = [event for event in events if event.series not in homes]
         if misplaced or batch.taken[-1] or any(queue.has_unkeyed for queue in queues):
             events = self._newly_scattered(events, misplaced, now) + events
 
         journaled: list[Event] = []
         # In slices, so that a slice's objects are still in the processor's cache when they are encoded and freed.
         for start in range(0, len(events), _SLICE_EVENTS):
-            journaled += self._apply(writes, events[start : start + _SLICE_EVENTS], rejections)
+            journaled += self._apply(writes, events[start : start + _SLICE_EVENTS], batch, rejections)
         if upkeep := self._upkeep(now):
-            journaled += self._apply(writes, upkeep, rejections)
+            journaled += self._apply(writes, upkeep, batch, rejections)
         self._review_health(writes, batch, rejections)
         if not journaled and not writes.records and self.input.positions == before:
             return None
@@ -97,25 +111,35 @@ class PartitionState:
         for key, value in changes:
             writes.outbox(*self.changelog).add(key, value)
         self.add_progress(writes)
-        for queue in queues:
-            writes.counts.unkeyed += queue.unkeyed
-            queue.unkeyed = 0
+        self.input.move_counts_to(writes.counts)
         return writes
 
-    def add_progress(self, writes: Writes) -> None:
+    def add_progress(self, writes: Writes, *, asks_to_gather: bool = False) -> None:
         """Store where the input queues are, both in the changelog and as the group's offsets."""
-        checkpoint = self._checkpoint
-        progress = Progress(
-            self._partitions, self.input.positions, checkpoint.sequence, checkpoint.is_stored, self.input.lineages
+        writes.outbox(*self.changelog).add(PROGRESS_KEY, self._progress().encode())
+        self._add_offsets(writes, is_gathered=self.input.is_gathered or asks_to_gather)
+
+    def hand_inputs_over(self, writes: Writes) -> None:
+        """Leave this partition's labels and forecasts to the reader, from where it has got to."""
+        writes.outbox(self.changelog.topic, READER).add(handover_key(self.number), encode_handover(self._progress()))
+        self._add_offsets(writes, is_gathered=True)
+        self.input.drop_inputs()
+
+    def _progress(self) -> Progress:
+        saved, read = self._checkpoint, self.input
+        return Progress(
+            self._partitions, read.positions, saved.sequence, saved.is_stored, read.lineages, read.is_gathered
         )
-        writes.outbox(*self.changelog).add(PROGRESS_KEY, progress.encode())
-        note = offset_note(self._partitions)
-        writes.offsets = {
-            queue.cursor.partition: OffsetAndMetadata(queue.position[0], note) for queue in self.input.queues
-        }
+
+    def _add_offsets(self, writes: Writes, *, is_gathered: bool) -> None:
+        note = offset_note(self._partitions, is_gathered=is_gathered)
+        for queue in self.input.queues:
+            writes.offsets[queue.cursor.partition] = OffsetAndMetadata(queue.position[0], note)
 
     def _is_caught_up(self) -> bool:
-        return all(queue.caught_up for queue in self.input.queues)
+        """Only then may the wall clock give up on an event, or call a series silent."""
+        waits_for_reader = self.input.is_gathered and self.number != READER and not self.reader_is_current()
+        return not waits_for_reader and all(queue.caught_up for queue in self.input.queues)
 
     def _review_health(self, writes: Writes, batch: Batch, rejections: BatchRejections) -> None:
         health, now = self.health, writes.now
@@ -135,7 +159,7 @@ class PartitionState:
         for key, value in records:
             writes.outbox(*self.changelog).add(key, value)
 
-    def _apply(self, writes: Writes, events: list[Event], rejections: BatchRejections) -> list[Event]:
+    def _apply(self, writes: Writes, events: list[Event], batch: Batch, rejections: BatchRejections) -> list[Event]:
         """Returns the events that belong in the journal."""
         output = self.engine.apply(events, writes.now, decoded=True)
         writes.counts.add(output)
@@ -150,7 +174,7 @@ class PartitionState:
                 writes.outbox(topic, self.number).add_json(structs)
         for event, reason, message in output.refusals:
             if event.origin is not None:
-                record = encode_rejection(self._source_of(event), reason, message)
+                record = encode_rejection(self._source_of(event, batch.queue_of(event)), reason, message)
                 self._reject(writes, reason, record)
                 rejections.add(record, event)
         refused = set(map(id, output.unjournaled))
@@ -166,10 +190,23 @@ class PartitionState:
             return events
         for event in events:
             if (name := event.series) in homes:
-                record = encode_reroute(event, self._source_of(event))
+                record = encode_reroute(event, self._source_of(event, event.kind))
                 writes.outbox(self._topics.rerouted, homes[name]).add(name.encode(), record)
                 writes.counts.rerouted += 1
         return [event for event in events if event.series not in homes]
+
+    def _pass_orders_on(self, writes: Writes, orders: list[Event], homes: dict[str, int]) -> list[Event]:
+        """Returns those that are to be applied here."""
+        fence = orders[0].origin.after
+        if self.number != READER and is_for_one_partition(fence):
+            # It was given before the inputs were gathered, and now only the reader can tell when its turn has come.
+            homes, fence = dict.fromkeys(map(series_of, orders), READER), for_all_partitions(fence, self.number)
+        else:
+            fence = PASSED
+        for order in orders:
+            if (home := homes.get(order.series)) is not None:
+                writes.outbox(self._topics.rerouted, home).add(order.series.encode(), with_fence(order.origin, fence))
+        return [order for order in orders if order.series not in homes]
 
     def _newly_scattered(self, events: list[Event], misplaced: Set[str], now: int) -> list[Event]:
         known = self.engine.series
@@ -178,9 +215,9 @@ class PartitionState:
         )
         return [upkeep_event(SCATTER, name, now) for name in names if name not in known or not known[name].scattered]
 
-    def _source_of(self, event: Event) -> dict[str, object]:
-        partition, decoder = self.input.queues[event.kind].cursor.partition, self.input.decoders[event.kind]
-        return describe_source(event.origin, partition, with_key=decoder.reads_key)
+    def _source_of(self, event: Event, queue: int) -> dict[str, object]:
+        partition, with_key = self.input.queue_origins[queue]
+        return describe_source(event.origin, partition, with_key=with_key)
 
     def _upkeep(self, now: int) -> list[Event]:
         if now < self._upkeep_due or not self._is_caught_up():

@@ -15,8 +15,10 @@ from eci_stream.kafka.transactions import RequestAdrift
 from eci_stream.stream.batch import Writes
 from eci_stream.stream.batch_limit import BatchLimit
 from eci_stream.stream.clock import now_ms
+from eci_stream.stream.gathering import READER
 from eci_stream.stream.inputs import PartitionInput
 from eci_stream.stream.monitor import Monitor
+from eci_stream.stream.partition import PartitionState
 from eci_stream.stream.progress import SOURCES
 from eci_stream.stream.recovery import BARRIER_KEY
 from eci_stream.stream.resuming import refusal_of
@@ -84,6 +86,8 @@ class Pipeline:
         await self._finish_commits()
         if self._running.is_set():
             await self.commit(self._trial_writes())
+        if self._running.is_set() and self.store.split_search.is_due:
+            await self._gather_if_series_are_split()
         await self._running.wait()
 
         fetcher, states = self.store.recovery.fetcher, list(self.store.partitions.values())
@@ -104,6 +108,9 @@ class Pipeline:
             if not all(queue.drained for queue in queues):
                 # What this second fetch does not find was not produced before the events that are queued now.
                 await fetcher.fetch([queue.cursor for queue in queues if queue.before_fetch()])
+                await fetcher.recount(self.store.recovery.inputs)
+            if self._running.is_set() and self._follow_partition_counts(states):
+                return False
         except (Exception, asyncio.CancelledError) as error:
             self.recover_from(error)
             return False
@@ -115,6 +122,46 @@ class Pipeline:
             self._failed.clear()
         self._monitor.obstacle = self._obstacle()
         return has_work and self._running.is_set()
+
+    def _follow_partition_counts(self, states: list[PartitionState]) -> bool:
+        """Whether there are new input partitions, which must be fetched before anything more is processed."""
+        recovery = self.store.recovery
+        if recovery.counts_differ() and not all(state.input.is_gathered for state in states):
+            self._go_back_to_gather()
+            return True
+        if any(state.input.is_gathered and state.number != READER for state in states):
+            recovery.reader_watch.refresh()
+        reader = self.store.partitions.get(READER)
+        if reader is None or not reader.input.is_gathered:
+            return False
+        added = reader.input.add_sources(recovery.all_sources())
+        if added:
+            reader.input.note_compacted(recovery.compacted)
+            log.info("Reading the new partitions %s from their start", ", ".join(f"{t}-{n}" for t, n in added))
+        return bool(added)
+
+    async def _gather_if_series_are_split(self) -> None:
+        """The other workers learn of it from a note on the group's offsets."""
+        recovery = self.store.recovery
+        try:
+            why = await self.store.split_search.run(recovery.settings, recovery.fetcher, recovery.committed)
+            state = next(iter(self.store.partitions.values()), None)
+            if why is None or state is None or not self._running.is_set():
+                return
+            log.warning("%s", why)
+            writes = Writes(state.number, now_ms())
+            state.add_progress(writes, asks_to_gather=True)
+            await self.commit([writes])
+            if self._running.is_set():
+                await recovery.await_note_to_gather()
+                self._go_back_to_gather()
+        except (Exception, asyncio.CancelledError) as error:
+            self.recover_from(error)
+
+    def _go_back_to_gather(self) -> None:
+        self._running.clear()
+        self._monitor.wait_for("its partitions")
+        self._rejoin()
 
     def _trial_writes(self) -> list[Writes]:
         due, trials = time.monotonic() - _IDLE_SECONDS, []

@@ -5,14 +5,19 @@ from typing import Any, Final, Self, TypeAlias
 from uuid import UUID
 
 import orjson
+from aiokafka import TopicPartition
 
 from eci_stream.engine.stored import check_version, damaged
 from eci_stream.kafka.lineage import Epoch, Lineage
+from eci_stream.settings.model import Topics
 from eci_stream.stream.origins import Position
 
 VERSION: Final = 2
 PROGRESS_KEY: Final = b"progress"
-SOURCES: Final = ("labels", "forecasts", "rerouted")  # the first two are in the order of the event kinds
+# A partition's sources are its own number of these topics. Another number of an input is named as in "labels/3".
+INPUTS: Final = ("labels", "forecasts")  # in the order of the event kinds
+REROUTED: Final = "rerouted"
+SOURCES: Final = (*INPUTS, REROUTED)
 
 Start: TypeAlias = tuple[Position, Lineage]  # where an input queue begins
 
@@ -29,6 +34,7 @@ class Progress:
     sequence: int  # of the last journal entry
     has_checkpoint: bool
     lineages: dict[str, Lineage]  # of the logs that the positions are in. Version 1 had none
+    is_gathered: bool = False  # see gathering.py
 
     def encode(self) -> bytes:
         lineages = {}
@@ -42,13 +48,16 @@ class Progress:
         try:
             stored = orjson.loads(value)
             check_version(_WHAT, stored.get("v"), VERSION)
-            positions = {source: stored["positions"][source] for source in SOURCES}
+            is_gathered = bool(stored.get("is_gathered"))
+            sources = {*stored["positions"], REROUTED} if is_gathered else SOURCES
+            positions = {source: stored["positions"][source] for source in sorted(sources, key=rank_of)}
             return cls(
                 int(stored["partitions"]),
                 {source: (int(offset), int(place)) for source, (offset, place) in positions.items()},
                 int(stored["sequence"]),
                 bool(stored["has_checkpoint"]),
-                {source: _lineage(stored["lineages"][source]) if stored["v"] > 1 else Lineage() for source in SOURCES},
+                {source: _lineage(stored["lineages"][source]) if stored["v"] > 1 else Lineage() for source in sources},
+                is_gathered,
             )
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise damaged(_WHAT, error) from error
@@ -59,11 +68,37 @@ def _lineage(stored: dict[str, Any]) -> Lineage:
     return Lineage(UUID(topic_id) if topic_id else None, [Epoch(*map(int, epoch))] if epoch else [])
 
 
-def offset_note(partitions: int) -> str:
-    """Metadata for the group's offsets. It tells the owner of a new, empty partition that the count has changed."""
-    return f"{_NOTE}{partitions}"
+def source_name(role: str, partition: int, reader: int) -> str:
+    return role if partition == reader else f"{role}/{partition}"
+
+
+def rank_of(source: str) -> tuple[int, int]:
+    """The place of its topic in SOURCES, and its partition if that is not the reader's own."""
+    role, _, partition = source.partition("/")
+    return SOURCES.index(role), int(partition or -1)
+
+
+def partition_of(source: str, topics: Topics, reader: int) -> TopicPartition:
+    role, partition = rank_of(source)
+    return TopicPartition(getattr(topics, SOURCES[role]), reader if partition < 0 else partition)
+
+
+def offset_note(partitions: int, *, is_gathered: bool) -> str:
+    """Metadata for the group's offsets, by which a worker knows how the partitions that it does not own stand.
+
+    It tells the owner of a new, empty partition that the count has changed.
+    """
+    return f"{_NOTE}{partitions},{'gathered' if is_gathered else 'apart'}"
 
 
 def partitions_in(note: str | None) -> int | None:
-    count = (note or "").removeprefix(_NOTE)
-    return int(count) if note != count and count.isdecimal() else None
+    count = (note or "").partition(",")[0].removeprefix(_NOTE)
+    return int(count) if (note or "").startswith(_NOTE) and count.isdecimal() else None
+
+
+def says_gathered(note: str | None) -> bool:
+    return (note or "").endswith(",gathered")
+
+
+def is_of_first_release(note: str | None) -> bool:
+    return partitions_in(note) is not None and "," not in (note or "")

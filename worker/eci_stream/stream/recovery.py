@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Final
 
 from aiokafka import TopicPartition
@@ -15,12 +15,23 @@ from eci_stream.errors import EciError
 from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.raw import Outbox
 from eci_stream.kafka.records import Unreadable
-from eci_stream.kafka.transactions import Transactions
+from eci_stream.kafka.transactions import TIMEOUT_SECONDS, Transactions
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Writes
 from eci_stream.stream.clock import now_ms
+from eci_stream.stream.gathering import READER, await_handovers, has_handover
 from eci_stream.stream.partition import PartitionState
-from eci_stream.stream.progress import PROGRESS_KEY, Progress, partitions_in
+from eci_stream.stream.progress import (
+    INPUTS,
+    PROGRESS_KEY,
+    REROUTED,
+    Progress,
+    Start,
+    partitions_in,
+    says_gathered,
+    source_name,
+)
+from eci_stream.stream.reader_watch import ReaderWatch
 from eci_stream.stream.resuming import Committed, ResumeFrom, Resumption
 
 log = logging.getLogger(__name__)
@@ -38,17 +49,53 @@ class Recovery:
     fetcher: Fetcher
     committed: Committed
     resume_from: ResumeFrom
+    compacted: set[str] = field(init=False, default_factory=set)  # the inputs that are known to be
+    _gathers: bool = field(init=False, default=False)
+    _noted: set[int] = field(init=False, default_factory=set)  # the partitions whose offsets say so
 
-    async def check_partition_count(self) -> None:
+    def __post_init__(self) -> None:
         topics = self.settings.topics
-        counts = await self.fetcher.partition_counts(vars(topics).values())
-        offsets = await self.committed([TopicPartition(topics.forecasts, n) for n in range(self.partitions)])
+        self.inputs = (topics.labels, topics.forecasts)
+        self.reader_watch = ReaderWatch(self.inputs, self.fetcher, self.committed)
+
+    def counts_differ(self) -> bool:
+        return any(self.fetcher.known_count(topic) not in (0, self.partitions) for topic in self.inputs)
+
+    def all_sources(self) -> list[str]:
+        """What the reader of gathered inputs reads of them."""
+        return [
+            source_name(role, partition, READER)
+            for role, topic in zip(INPUTS, self.inputs, strict=True)
+            for partition in range(self.fetcher.known_count(topic))
+        ]
+
+    async def check_topics(self) -> None:
+        """Refuse a change of our own partition count, and find out how the inputs are to be read."""
+        topics = self.settings.topics
+        counts = await self.fetcher.partition_counts(name for name in vars(topics).values() if name not in self.inputs)
+        notes = await self._notes()
         for topic, count in counts.items():
             if count and count != self.partitions:
                 raise _partitions_changed(self.partitions, count, topic)
-        for offset in offsets.values():
-            if (before := partitions_in(offset.metadata)) and before != self.partitions:
-                raise _partitions_changed(before, self.partitions, topics.forecasts)
+        for note in notes.values():
+            if (before := partitions_in(note)) and before != self.partitions:
+                raise _partitions_changed(before, self.partitions, topics.rerouted)
+        for topic in self.inputs:
+            if not self.fetcher.known_count(topic):
+                await self.fetcher.topic_id(TopicPartition(topic, 0))  # waits for the topic
+        self._noted = {number for number, note in notes.items() if says_gathered(note)}
+        self._gathers = bool(self._noted) or self.counts_differ()
+        self.compacted = await self.fetcher.compacted(self.inputs)
+
+    async def await_note_to_gather(self) -> None:
+        """The group coordinator shows a transaction's offsets a moment after the commit."""
+        async with asyncio.timeout(TIMEOUT_SECONDS):
+            while not any(map(says_gathered, (await self._notes()).values())):
+                await asyncio.sleep(0.05)
+
+    async def _notes(self) -> dict[int, str]:
+        rerouted = [TopicPartition(self.settings.topics.rerouted, number) for number in range(self.partitions)]
+        return {partition.partition: offset.metadata for partition, offset in (await self.committed(rerouted)).items()}
 
     async def take_over(self, number: int, transactions: Transactions, kept: PartitionState | None) -> PartitionState:
         """`kept` is this worker's state from before a rebalance. It goes on if nobody else has written since."""
@@ -57,7 +104,7 @@ class Recovery:
         # Reading up to a record of our own is exact, whatever offsets a broker has cached.
         barrier = (await transactions.commit({changelog: Outbox(now_ms(), [(BARRIER_KEY, b"1")])}, {}))[changelog]
         first, _ = await self.fetcher.extent(changelog)
-        if kept and first <= kept.changelog_end < barrier:
+        if kept and (kept.input.is_gathered or not self._gathers) and first <= kept.changelog_end < barrier:
             since = await self._read(Cursor(changelog, kept.changelog_end), barrier)
             if PROGRESS_KEY not in since:
                 kept.changelog_end = barrier
@@ -66,15 +113,18 @@ class Recovery:
 
         started = time.monotonic()
         try:
-            state, agreed = await self._restore(number, await self._read(Cursor(changelog, first), barrier))
+            cursor = Cursor(changelog, first)
+            state, agreed = await self._restore(number, await self._read(cursor, barrier), cursor)
         except StateError as error:
             raise StateError(
                 f"Cannot restore partition {number} of {changelog.topic}. {error} To start afresh instead, {_NEW_APP}."
             ) from error
         state.changelog_end = barrier
         _, state.input.outcomes_end = await self.fetcher.extent(TopicPartition(self.settings.topics.outcomes, number))
-        if not agreed:
-            writes = Writes(number, now_ms())
+        writes = Writes(number, now_ms())
+        if self._gathers and not state.input.is_gathered and number != READER:
+            state.hand_inputs_over(writes)
+        if writes.records or not agreed:
             state.add_progress(writes)
             state.changelog_end = (await transactions.commit(writes.records, writes.offsets))[changelog]
         log.info(
@@ -99,14 +149,25 @@ class Recovery:
             cursor.records.clear()
         return latest
 
-    async def _restore(self, number: int, latest: dict[bytes, bytes]) -> tuple[PartitionState, bool]:
-        """The state, and whether its positions are stored already."""
+    async def _restore(self, number: int, latest: dict[bytes, bytes], end: Cursor) -> tuple[PartitionState, bool]:
+        """The state, and whether its positions are stored already. `latest` is the changelog up to `end`."""
         progress = Progress.decode(latest[PROGRESS_KEY]) if PROGRESS_KEY in latest else None
         if progress and progress.partitions != self.partitions:
             raise _partitions_changed(progress.partitions, self.partitions, self.settings.topics.changelog)
         sequence = progress.sequence if progress else await self._last_journal_sequence(number)
         resumption = Resumption(self.settings, number, self.fetcher, self.committed, self.resume_from)
-        starts = await resumption.starts(progress, sequence)
+        was_gathered = progress is not None and progress.is_gathered
+        is_reader = number == READER and (was_gathered or self._gathers or has_handover(latest))
+        counts = [self.fetcher.known_count(topic) for topic in self.inputs]
+        own = [role for role, count in zip(INPUTS, counts, strict=True) if number < count or not self._gathers]
+        existing = self.all_sources() if is_reader and was_gathered else own
+        starts = await resumption.starts(progress, sequence, [*existing, REROUTED])
+        if is_reader:
+            if not was_gathered:
+                starts |= await self._handed_over(latest, end, is_first_start=progress is None)
+            new = [source for source in self.all_sources() if source not in starts]
+            starts |= await resumption.starts_of_new(new, is_first_start=progress is None)
+            log.info("Partition %d gathers the inputs, from %d partitions", number, len(starts) - 1)
         checkpoint = Checkpoint(Engine(self.settings.policy()), sequence)
         if progress and progress.has_checkpoint:
             pause_at = 0.0
@@ -114,8 +175,17 @@ class Recovery:
                 if time.monotonic() > pause_at:
                     await asyncio.sleep(0)  # lets a rebalance or a shutdown in
                     pause_at = time.monotonic() + 0.1
-        state = PartitionState(self.settings, number, self.partitions, checkpoint, starts, latest)
-        return state, progress is not None and self.resume_from is None and progress.lineages == state.input.lineages
+        state = PartitionState(
+            self.settings, number, self.partitions, checkpoint, starts, latest, is_gathered=was_gathered or is_reader
+        )
+        is_stored = progress is not None and progress.lineages == state.input.lineages
+        return state, is_stored and self.resume_from is None and was_gathered == state.input.is_gathered
+
+    async def _handed_over(self, latest: dict[bytes, bytes], end: Cursor, *, is_first_start: bool) -> dict[str, Start]:
+        awaited = set(range(self.partitions)) - {READER}
+        if is_first_start and self.resume_from == "offsets":
+            awaited -= self._noted  # what they handed over was lost with the reader's state
+        return await await_handovers(awaited, latest, end, self.fetcher)
 
     async def _last_journal_sequence(self, number: int) -> int:
         """A partition with no state goes on numbering where its journal ends."""

@@ -120,13 +120,14 @@ class _Redrive:
 
     async def send(self, transactions: Transactions) -> dict[TopicPartition, int]:
         """Returns where the orders end in each partition."""
-        fences = self._topics.fences()
+        routes = self._topics.routes()
         ends: dict[TopicPartition, int] = {}
         for lot in self._queue.lots():
             writes = Writes(0, now_ms())
             for one in lot:
-                order = encode_order(Event(0, one.kind, "", 0, 0.0), fences[one.home], one.source)
-                writes.outbox(self._names.rerouted, one.home).add(b"redriven", order)
+                number, fence = routes[one.home]
+                order = encode_order(Event(0, one.kind, "", 0, 0.0), fence, one.source)
+                writes.outbox(self._names.rerouted, number).add(b"redriven", order)
             record = writes.outbox(self._names.changelog, 0)
             sent = _Sent(VERSION, [one.rejection for one in lot])
             record.add(self._prefix + uuid4().hex.encode(), msgspec.json.encode(sent))
@@ -147,9 +148,9 @@ class _Redrive:
     async def follow(self, ends: dict[TopicPartition, int], seconds: float) -> None:
         """Wait for the workers, and see what they make of the events."""
         tally = self.tally
-        tally.is_applied = not await self._topics.wait_for_workers(ends, seconds)
+        tally.is_applied = not await self._topics.wait_for_orders(ends, seconds)
         tally.has_workers = self._topics.has_workers()
-        for _, number in ends:
+        for number in range(self._topics.partitions) if ends else ():
             async for _, rejection in self._rejections(number, self._rejected_ends[number]):
                 if self._queue.holds(msgspec.structs.asdict(rejection)):
                     tally.rejected_again[rejection.reason] += 1

@@ -12,7 +12,7 @@ from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.engine.health.rejections import WINDOW, Marks
 from eci_stream.engine.policy import Limits
 from eci_stream.settings.model import Topics
-from eci_stream.stream.origins import Position, Rerouted, key_of, original_of, position_of
+from eci_stream.stream.origins import Forwarded, Position, Rerouted, key_of, original_of, position_of
 
 
 class BatchRejections:
@@ -59,4 +59,6 @@ def _place_of(event: Event) -> Position:
     """Where it first stood, as a rejection says."""
     if isinstance(origin := event.origin, Rerouted):
         return origin.source["offset"], origin.source["index"] or 0
+    if isinstance(origin, Forwarded):
+        return origin.original.offset, origin.original.index or 0
     return position_of(origin)

@@ -50,6 +50,8 @@ async def find_series(topics: AppTopics, pattern: Pattern, *, to_repair: bool) -
 
 async def await_rerouting(topics: AppTopics, name: str, seconds: float) -> None:
     """An order waits only for its own partition's input, so what the others hold of the series must get there first."""
+    if topics.is_gathered:
+        return  # it then waits for all of the input
     inputs = (topics.settings.topics.labels, topics.settings.topics.forecasts)
     ends = {(topic, number): end for topic in inputs for number, end in enumerate(topics.ends(topic))}
     if await topics.wait_for_workers(ends, seconds):
@@ -69,11 +71,12 @@ async def send_repairs(
     transactions = Transactions(settings, f"{settings.group}-repair-{uuid4().hex}", topics.fetcher.answers)
     try:
         await transactions.fence()
-        fences, writes = topics.fences(), Writes(0, now)
+        routes, writes = topics.routes(), Writes(0, now)
         for kind in kinds:
             for name, home in homes.items():
-                order = encode_order(repair_event(kind, name, now, note), fences[home])
-                writes.outbox(settings.topics.rerouted, home).add(name.encode(), order)
+                number, fence = routes[home]
+                order = encode_order(repair_event(kind, name, now, note), fence)
+                writes.outbox(settings.topics.rerouted, number).add(name.encode(), order)
         return await transactions.commit(writes.records, {})
     finally:
         await transactions.close()

@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
 from typing import Final, Literal, TypeAlias
+from uuid import UUID
 
 from aiokafka import TopicPartition
 from aiokafka.structs import OffsetAndMetadata
@@ -14,7 +15,7 @@ from eci_stream.errors import EciError
 from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.lineage import Expired, Lineage, LogChanged, Recreated, Truncated
 from eci_stream.settings import Settings
-from eci_stream.stream.progress import SOURCES, Progress, Start, partitions_in
+from eci_stream.stream.progress import Progress, Start, partition_of, partitions_in, says_gathered
 
 log = logging.getLogger(__name__)
 
@@ -53,29 +54,33 @@ class Resumption:
     committed: Committed
     resume_from: ResumeFrom
 
-    async def starts(self, progress: Progress | None, sequence: int) -> dict[str, Start]:
-        """`sequence` is that of the last journal entry."""
+    async def starts(self, progress: Progress | None, sequence: int, existing: Collection[str]) -> dict[str, Start]:
+        """Of the sources that it had, or else of those `existing`. `sequence` is that of the last journal entry."""
         if progress is None:
-            offsets = await self._group_offsets({})
-            if (any(found.offset for found in offsets.values()) or sequence) and self.resume_from != "offsets":
+            offsets = await self._group_offsets(existing, {})
+            was_read = sequence or any(found.offset or says_gathered(found.metadata) for found in offsets.values())
+            if was_read and self.resume_from != "offsets":
                 raise self._state_is_lost()
-            return {source: await self._nearest(source, offsets.get(source)) for source in SOURCES}
+            return {source: await self._nearest(source, offsets.get(source)) for source in existing}
 
-        ids = {source: await self.fetcher.topic_id(self._input(source)) for source in SOURCES}
+        sources = list(progress.positions)
+        ids = {source: await self._topic_id(source) for source in sources}
         expected = {source: offset for source, (offset, _) in progress.positions.items()}
-        recreated = [source for source in SOURCES if progress.lineages[source].is_other_topic(ids[source])]
-        offsets = await self._group_offsets(None if recreated else expected)
+        recreated = [source for source in sources if progress.lineages[source].is_other_topic(ids[source])]
+        offsets = await self._group_offsets(sources, None if recreated else expected)
         # With no id to go by: deleting a topic drops the group's offsets for it alone, and expiry drops them all.
-        recreated += [s for s in SOURCES if not progress.lineages[s].topic_id and offsets and s not in offsets]
+        recreated += [s for s in sources if not progress.lineages[s].topic_id and offsets and s not in offsets]
         if self.resume_from is None:
             if recreated:
                 raise Recreated(self._input(recreated[0]))
-            for source in SOURCES:
+            for source in sources:
                 if source not in offsets or offsets[source].offset != expected[source]:
                     raise self._offsets_differ(source, offsets.get(source), progress)
 
         starts = {}
-        for source in SOURCES:
+        for source in sources:
+            if source in recreated and source not in existing:
+                continue  # the new topic has fewer partitions
             found, follows_group = offsets.get(source), self.resume_from == "offsets"
             if source in recreated:
                 # An offset that a worker committed is the old topic's. One that an operator set is meant for the new.
@@ -88,14 +93,32 @@ class Resumption:
                 starts[source] = await self._stored(source, (progress.positions[source], lineage))
         return starts
 
-    def _input(self, source: str) -> TopicPartition:
-        return TopicPartition(getattr(self.settings.topics, source), self.number)
+    async def starts_of_new(self, sources: Collection[str], *, is_first_start: bool) -> dict[str, Start]:
+        """Of partitions that were never read. One that came after the app must still hold its first record."""
+        offsets = await self._group_offsets(sources, None) if sources and self.resume_from == "offsets" else {}
+        return {
+            source: await self._nearest(source, offsets.get(source))
+            if is_first_start or source in offsets
+            else await self._stored(source, ((0, 0), Lineage(await self._topic_id(source))))
+            for source in sources
+        }
 
-    async def _group_offsets(self, expected: dict[str, int] | None) -> dict[str, OffsetAndMetadata]:
+    def _input(self, source: str) -> TopicPartition:
+        return partition_of(source, self.settings.topics, self.number)
+
+    async def _topic_id(self, source: str) -> UUID | None:
+        """A topic that was created again may lack the source's partition."""
+        partition = self._input(source)
+        exists = partition.partition < self.fetcher.known_count(partition.topic)
+        return await self.fetcher.topic_id(partition if exists else TopicPartition(partition.topic, 0))
+
+    async def _group_offsets(
+        self, sources: Collection[str], expected: dict[str, int] | None
+    ) -> dict[str, OffsetAndMetadata]:
         deadline = time.monotonic() + _OFFSET_PATIENCE_SECONDS
         while True:
-            found = await self.committed(list(map(self._input, SOURCES)))
-            offsets = {source: found[self._input(source)] for source in SOURCES if self._input(source) in found}
+            found = await self.committed(list(map(self._input, sources)))
+            offsets = {source: found[self._input(source)] for source in sources if self._input(source) in found}
             agree = expected in (None, {source: one.offset for source, one in offsets.items()})
             if agree or self.resume_from == "state" or time.monotonic() > deadline:
                 return offsets
@@ -126,7 +149,7 @@ class Resumption:
 
     async def _after(self, change: LogChanged, source: str, wanted: OffsetAndMetadata | None) -> Start:
         start = await self._nearest(source, wanted)
-        log.warning("%s. Partition %d goes on from offset %d.", change, self.number, start[0][0])
+        log.warning("%s. Partition %d goes on from offset %d.", change, self._input(source).partition, start[0][0])
         return start
 
     def _state_is_lost(self) -> EciError:
@@ -140,7 +163,7 @@ class Resumption:
         stored = progress.positions[source][0]
         facts = (
             f"Group {self.settings.group} has offset {'none' if found is None else found.offset} for partition "
-            f"{self.number} of {self._input(source).topic}, but the state is at {stored}"
+            f"{self._input(source).partition} of {self._input(source).topic}, but the state is at {stored}"
         )
         if found is not None and _is_ours(found) and found.offset > stored:
             return EciError(

@@ -19,6 +19,7 @@ from eci_stream.engine.series_summary import summarise, summarise_unaccepted
 from eci_stream.engine.times import format_time
 from eci_stream.errors import EciError
 from eci_stream.stream.app_topics import AppTopics
+from eci_stream.stream.gathering import READER
 from eci_stream.stream.origins import decode_reroute
 from eci_stream.stream.progress import PROGRESS_KEY, Progress
 
@@ -42,6 +43,9 @@ async def read_partition(topics: AppTopics, number: int, chosen: Callable[[str],
     known, policy = checkpoint.engine.series, checkpoint.logged_policy or checkpoint.engine.policy
     standings = {name: standing for name, standing, _ in standings_in(log) if chosen(name)}
     repairs = await _waiting_repairs(topics, number, progress.positions["rerouted"][0])
+    if number != READER and topics.is_gathered:
+        for name, more_repairs in (await _waiting_repairs(topics, READER, topics.rerouted_read(READER))).items():
+            repairs[name] += more_repairs
     for name in known.keys() | standings.keys():
         standing = standings.get(name) or Standing()
         summary = summarise(known[name], policy) if name in known else summarise_unaccepted(name, standing.heard)

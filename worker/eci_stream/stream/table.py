@@ -18,6 +18,7 @@ from eci_stream.stream.batch import Batch, Writes
 from eci_stream.stream.clock import now_ms
 from eci_stream.stream.partition import PartitionState
 from eci_stream.stream.recovery import Recovery
+from eci_stream.stream.split_series import SplitSearch
 
 STORE_URL: Final = "eci://changelog"  # Faust takes a URL that is only a scheme for none
 STORES.aliases["eci"] = f"{__name__}:ChangelogStore"
@@ -35,6 +36,7 @@ class ChangelogStore(Store[str, Series]):
     def __post_init__(self) -> None:
         self.partitions: dict[int, PartitionState] = {}
         self.assigned: set[int] = set()
+        self.split_search = SplitSearch()
         self._transactions: dict[int, Transactions] = {}
 
     @property
@@ -44,12 +46,12 @@ class ChangelogStore(Store[str, Series]):
     async def on_rebalance(
         self, assigned: set[TP], revoked: set[TP], newly_assigned: set[TP], generation_id: int = 0
     ) -> None:
-        self.assigned = {tp.partition for tp in assigned}
+        self.assigned = {tp.partition for tp in assigned if tp.topic == self.recovery.settings.topics.rerouted}
         self.discard(self.partitions.keys() - self.assigned)
 
     async def restore(self) -> None:
         """Take the assigned partitions over from their last owners."""
-        await self.recovery.check_partition_count()
+        await self.recovery.check_topics()
         async with asyncio.TaskGroup() as group:
             takeovers = [group.create_task(self._take_over(number)) for number in sorted(self.assigned)]
         for takeover in takeovers:
@@ -61,6 +63,8 @@ class ChangelogStore(Store[str, Series]):
         self._transactions[number] = transactions
         state = await self.recovery.take_over(number, transactions, self.partitions.pop(number, None))
         state.health.neighbours = lambda: [one.health for one in self.partitions.values()]
+        state.reader_is_current = self.recovery.reader_watch.is_current
+        state.input.note_compacted(self.recovery.compacted)
         self.partitions[number] = state
 
     async def commit(self, writes: Writes) -> None:
@@ -118,7 +122,10 @@ class SeriesTable(faust.Table[str, Series]):
         """Apply each batch to its partition's series. Returns what must now be committed."""
         states = [self.data.partitions[batch.partition] for batch in batches]
         homes = [state.homes_elsewhere(batch) for state, batch in zip(states, batches, strict=True)]
-        misplaced = {name for names in homes for name in names}
+        apart = [(b, names) for s, b, names in zip(states, batches, homes, strict=True) if not s.input.is_gathered]
+        misplaced = {name for _, names in apart for name in names}
+        if misplaced and self.data.split_search.comes_first(apart):
+            return []
         return [
             writes
             for state, batch, elsewhere in zip(states, batches, homes, strict=True)
