@@ -39,6 +39,12 @@ def _constant(name):
     return re.sub("(?<=.)(?=[A-Z])", "_", name).upper()
 
 
+def _acl(user, resource, name, operation):
+    pattern = ACLResourcePatternType.PREFIXED if name.endswith("*") else ACLResourcePatternType.LITERAL
+    target = ResourcePattern(ResourceType[_constant(resource)], name.rstrip("*"), pattern)
+    return ACL(f"User:{user}", "*", ACLOperation[_constant(operation)], ACLPermissionType.ALLOW, target)
+
+
 class SecuredServers:
     """The PLAINTEXT listener is the tests' own way in: its anonymous user may do anything."""
 
@@ -78,19 +84,21 @@ class SecuredServers:
     def new_app(self, without=None, principal=None, withheld=()):
         """Grants a new app the documented ACLs, but none on the resource type `without` or the `withheld` names."""
         app = f"test-{uuid.uuid4().hex[:12]}"
-        acls = []
-        for user, resource, name, operation in documented_acls():
-            if name in withheld:
-                continue
-            pattern = ACLResourcePatternType.PREFIXED if name.endswith("*") else ACLResourcePatternType.LITERAL
-            name = name.replace("eci", app).replace("GROUP", f"{app}-reader").rstrip("*")
-            target = ResourcePattern(ResourceType[_constant(resource)], name, pattern)
-            if resource != without:
-                grant = (ACLOperation[_constant(operation)], ACLPermissionType.ALLOW, target)
-                acls.append(ACL(f"User:{principal or user}", "*", *grant))
+        self._create(
+            [
+                _acl(principal or user, resource, name.replace("eci", app).replace("GROUP", f"{app}-reader"), operation)
+                for user, resource, name, operation in documented_acls()
+                if name not in withheld and resource != without
+            ]
+        )
+        return app
+
+    def grant(self, user, resource, name, operation):
+        self._create([_acl(user, resource, name, operation)])
+
+    def _create(self, acls):
         with KafkaAdminClient(bootstrap_servers=self.kafka.brokers) as admin:
             assert not admin.create_acls(acls)["failed"]
-        return app
 
     def settings(self, app, user, protocol="SASL_SSL", mechanism="SCRAM-SHA-512", **changes):
         fields = {"app": app, "brokers": self._addresses[protocol], "security_protocol": protocol}

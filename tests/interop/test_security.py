@@ -15,12 +15,15 @@ from eci_stream import FeedWarning, Publisher, latest_intervals, subscribe_inter
 from eci_stream.errors import EciError
 from eci_stream.local.environment import environment_for
 from eci_stream.local.ports import free_port
+from eci_stream.settings import Settings
 from eci_stream.stream.survey import take_survey
 from tests.interop.secured import CERTIFICATE_USER, KAFKA_PASSWORD, SecuredServers
 from tests.stream.receiving import receiving
+from tests.stream.their_topics import by_row, create_inputs, drain, grow, history, publish
 from tests.support.commands import Worker, eci
 from tests.support.services import new_database
 from tests.support.tls import make_certificate
+from tests.support.topics import read_topic
 
 pytestmark = pytest.mark.external
 
@@ -112,6 +115,24 @@ def test_every_client_works_with_just_its_documented_acls(secured, tls_url, act_
     assert stream.exit_code == audit.exit_code == 0
     assert "Authoriz" not in stream.log + audit.log
     assert_no_secret(secured, stream.log, audit.log, fed.stdout, fed.stderr, tailed.stderr)
+
+
+def test_another_team_s_topics_need_only_read(secured):
+    app = secured.new_app()
+    theirs = {"forecasts_topic": f"theirs-{app}.forecasts", "labels_topic": f"theirs-{app}.labels"}
+    owner = Settings(app=app, brokers=secured.kafka.brokers, **theirs)
+    settings = secured.settings(app, "stream", "SASL_PLAINTEXT", "PLAIN", **theirs)
+    create_inputs(owner, 3, 1, **{"cleanup.policy": "compact"})
+    assert "Check forecasts_topic" in failure_of(secured, "worker", "--only", "stream", settings=settings)
+    secured.grant("stream", "Topic", f"theirs-{app}*", "Read")
+    events = history(series=4, hours=30)
+    publish(owner, events[:100], by_row, by_row)
+    with Worker(settings, "--only", "stream") as worker:
+        drain(worker, owner)
+        grow(owner, owner.topics.labels, 4)
+        publish(owner, events[100:], by_row, by_row)
+        drain(worker, owner)
+    assert worker.exit_code == 0 and len(read_topic(owner, owner.topics.outcomes)) == 4 * 30
 
 
 @pytest.mark.parametrize("resource", ["Topic", "Group", "TransactionalId"])
