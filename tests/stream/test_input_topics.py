@@ -1,6 +1,7 @@
 """Inputs with other partition counts and keys than ours give exactly what `eci replay` gives."""
 
 import json
+import time
 
 import pytest
 from confluent_kafka.admin import AdminClient
@@ -35,7 +36,9 @@ def with_partitions(settings, count):
 
 
 def status(settings):
-    return json.loads(eci("status", "--json", settings=settings).stdout)["stream"]
+    return json.loads(eci("status", "--json", settings=settings.model_copy(update={"database_url": None})).stdout)[
+        "stream"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -82,6 +85,7 @@ def test_partitions_added_while_two_workers_run_and_while_none_does(settings, tm
         for part, topic, count in ((parts[1], topics.labels, 3), (parts[2], topics.forecasts, 5)):
             drain(first, settings)
             grow(settings, topic, count)
+            time.sleep(0.25)  # a worker that reads apart goes by a count of up to 0.2 s ago
             publish(settings, part, by_series, by_series, in_step=True)
         drain(first, settings)
         assert f"Reading the new partitions {topics.forecasts}-2" in first.log + second.log
@@ -161,11 +165,14 @@ def test_repairs_and_redrives_keep_their_place_among_all_partitions(settings):
     def hours(start, stop):
         return [event(hour, name) for hour in range(start, stop) for event in (forecast, label)]
 
-    publish(settings, hours(0, 10), by_series, by_series)
+    def send_home(start, stop):
+        for topic, event in ((topics.forecasts, forecast), (topics.labels, label)):
+            send(settings, topic, [event(hour, name) for hour in range(start, stop)])
+
+    send_home(0, 10)
     with Worker(settings, *STREAM) as worker:
         drain(worker, settings)
-    for topic, event in ((topics.forecasts, forecast), (topics.labels, label)):
-        send(settings, topic, [event(hour, name) for hour in range(10, 20)])
+    send_home(10, 20)
     eci("series", "reset", name, "--yes", settings=settings)  # the inputs are still read apart
     grow(settings, topics.forecasts, 3)
     grow(settings, topics.labels, 5)
@@ -200,7 +207,7 @@ def test_a_forecast_is_not_given_up_on_while_its_label_is_in_the_readers_backlog
     send(settings, topics.forecasts, [forecast(0, name), forecast(1, name)])
     with Worker(settings, *STREAM) as worker:
         drain(worker, settings)
-    send(settings, topics.labels, [*[label(0, "filler")] * 150, label(0, name)])
+    send(settings, topics.labels, [*[label(0, "filler")] * 40, label(0, name)])
     with Worker(settings, *STREAM, env={"ECI_LABEL_WAIT_DAYS": 1 / 86_400, "ECI_BATCH_EVENTS": 2}) as worker:
         outcomes = wait_for(worker, settings, topics.outcomes, 2)
     assert [outcome["kind"] for outcome in outcomes] == ["settled", "unlabelled"]

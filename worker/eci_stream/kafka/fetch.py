@@ -103,8 +103,8 @@ class Fetcher:
         """Its partitions, as last heard. It is 0 while the topic is missing."""
         return self._leaders.counts[topic]
 
-    async def recount(self, topics: Iterable[str]) -> None:
-        await self._leaders.recount(topics)
+    async def recount(self, topics: Iterable[str], *, always: bool) -> None:
+        await self._leaders.recount(topics, always=always)
 
     async def compacted(self, topics: Iterable[str]) -> set[str]:
         """Of those whose settings this user may see."""

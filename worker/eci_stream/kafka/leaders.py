@@ -107,15 +107,15 @@ class Leaders:
                     self._in_sync[partition] = (len(found.isr_nodes), len(found.replica_nodes))
         return True
 
-    async def recount(self, topics: Iterable[str]) -> None:
-        """Learn of partitions that these topics have gained, unless that was asked a moment ago.
+    async def recount(self, topics: Iterable[str], *, always: bool) -> None:
+        """Learn of partitions that these topics have gained: always, or unless that was asked a moment ago.
 
         It does not wait long, because the broker that is asked may be one that is down.
         """
         if self._recount is not None and self._recount.done():
             finished, self._recount = self._recount, None
             finished.result()
-        if self._recount is None and time.monotonic() > self._recounted_at + _RECOUNT_SECONDS:
+        if self._recount is None and (always or time.monotonic() > self._recounted_at + _RECOUNT_SECONDS):
             self._recounted_at, self._recount = time.monotonic(), asyncio.create_task(self._count(topics))
             await asyncio.wait([self._recount], timeout=_RECOUNT_SECONDS)
 

@@ -108,7 +108,7 @@ class Pipeline:
             if not all(queue.drained for queue in queues):
                 # What this second fetch does not find was not produced before the events that are queued now.
                 await fetcher.fetch([queue.cursor for queue in queues if queue.before_fetch()])
-                await fetcher.recount(self.store.recovery.inputs)
+                await fetcher.recount(self.store.recovery.inputs, always=self.store.reader is not None)
             if self._running.is_set() and self._follow_partition_counts(states):
                 return False
         except (Exception, asyncio.CancelledError) as error:
@@ -131,8 +131,7 @@ class Pipeline:
             return True
         if any(state.input.is_gathered and state.number != READER for state in states):
             recovery.reader_watch.refresh()
-        reader = self.store.partitions.get(READER)
-        if reader is None or not reader.input.is_gathered:
+        if (reader := self.store.reader) is None:
             return False
         added = reader.input.add_sources(recovery.all_sources())
         if added:
@@ -146,7 +145,7 @@ class Pipeline:
         try:
             why = await self.store.split_search.run(recovery.settings, recovery.fetcher, recovery.committed)
             state = next(iter(self.store.partitions.values()), None)
-            if why is None or state is None or not self._running.is_set():
+            if why is None or state is None or state.input.is_gathered or not self._running.is_set():
                 return
             log.warning("%s", why)
             writes = Writes(state.number, now_ms())

@@ -16,6 +16,7 @@ from eci_stream.engine.series import Series
 from eci_stream.kafka.transactions import Transactions
 from eci_stream.stream.batch import Batch, Writes
 from eci_stream.stream.clock import now_ms
+from eci_stream.stream.gathering import READER
 from eci_stream.stream.partition import PartitionState
 from eci_stream.stream.recovery import Recovery
 from eci_stream.stream.split_series import SplitSearch
@@ -42,6 +43,12 @@ class ChangelogStore(Store[str, Series]):
     @property
     def data(self) -> MutableMapping[str, Series]:  # type: ignore[override]
         return ChainMap(*(state.engine.series for state in self.partitions.values()))
+
+    @property
+    def reader(self) -> PartitionState | None:
+        """The partition that reads gathered inputs, if they are and this worker has it."""
+        state = self.partitions.get(READER)
+        return state if state and state.input.is_gathered else None
 
     async def on_rebalance(
         self, assigned: set[TP], revoked: set[TP], newly_assigned: set[TP], generation_id: int = 0
