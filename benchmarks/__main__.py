@@ -18,7 +18,7 @@ from pathlib import Path
 import orjson
 import psutil
 
-from benchmarks import database, formats, growth, latency, lookup, lookup_cost, offline, throughput
+from benchmarks import database, formats, gathered, growth, latency, lookup, lookup_cost, offline, throughput
 from benchmarks.results import HEADING, Result, table_row
 from benchmarks.session import PEERS_PYTHON, Session
 from eci_stream.local.kafka import Kafka
@@ -30,6 +30,7 @@ BENCHMARKS: dict[str, Callable[[Session], Iterator[Result]]] = {
     "faust": throughput.faust,
     "quix": throughput.quix,
     "formats": formats.cost,
+    "gathered": gathered.cost,
     "latency": latency.latency,
     "step": offline.step,
     "audit-rows": database.rows,
