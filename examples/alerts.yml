@@ -99,6 +99,12 @@ groups:
         annotations:
           summary: "Events are rejected as {{ $labels.reason }}. The view eci.rejected names the field and the fix."
 
+      - alert: EciInputCompacted
+        expr: sum by (job) (increase(eci_compacted_records_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Compaction removed input before it was read. The worker's log names the topic."
+
       - alert: EciFeedNeedsASetting
         expr: sum by (job, reason) (increase(eci_feed_warnings_total[25h])) > 0
         labels: {severity: warning}
