@@ -1,6 +1,8 @@
 """Inputs with other partition counts and keys than ours give exactly what `eci replay` gives."""
 
+import asyncio
 import json
+import threading
 import time
 
 import pytest
@@ -9,6 +11,9 @@ from confluent_kafka.admin import AdminClient
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.kafka.topics import ensure_topics
 from eci_stream.local.ports import free_port
+from eci_stream.stream.app import build_app, run_app
+from eci_stream.stream.monitor import Monitor
+from eci_stream.stream.table import ChangelogStore
 from tests.stream.running import forecast, label, metrics, query, wait_for
 from tests.stream.their_topics import (
     assert_equals_replay,
@@ -68,6 +73,32 @@ def test_equal_counts_and_another_partitioner_are_still_read_apart(settings, tmp
         drain(worker, settings)
     assert GATHERS not in worker.log and read_topic(settings, settings.topics.rerouted)
     assert_equals_replay(settings, events, tmp_path)
+
+
+def test_a_worker_with_nothing_misplaced_does_not_run_ahead_of_labels_that_another_has(settings, monkeypatch):
+    home, on_rebalance = home_partition("a", 2), ChangelogStore.on_rebalance
+    ensure_topics(settings)
+    send(settings, settings.topics.forecasts, map(forecast, range(100)))
+    send(settings, settings.topics.labels, map(label, range(100)), partition=1 - home)
+
+    async def only_home_at_first(store, assigned, *more):
+        monkeypatch.undo()
+        await on_rebalance(store, {one for one in assigned if one.partition == home}, *more)
+
+    async def run():
+        monitor, stop = Monitor(streaming=True, audit=None), threading.Event()
+        running = asyncio.create_task(run_app(build_app(settings, monitor), 2, None, monitor, stop))
+        try:
+            await asyncio.to_thread(
+                wait_until, lambda: len(read_topic(settings, settings.topics.intervals)) == 100, 120
+            )
+        finally:
+            stop.set()
+            await running
+
+    monkeypatch.setattr(ChangelogStore, "on_rebalance", only_home_at_first)
+    asyncio.run(run())
+    assert [one["labels_seen"] for one in read_topic(settings, settings.topics.intervals)] == list(range(100))
 
 
 def test_partitions_added_while_two_workers_run_and_while_none_does(settings, tmp_path):

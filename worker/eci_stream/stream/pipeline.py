@@ -86,9 +86,10 @@ class Pipeline:
         await self._finish_commits()
         if self._running.is_set():
             await self.commit(self._trial_writes())
-        if self._running.is_set() and self.store.split_search.is_due:
-            await self._gather_if_series_are_split()
         await self._running.wait()
+        if self.store.split_search.is_due:
+            await self._gather_if_series_are_split()
+            return False
 
         fetcher, states = self.store.recovery.fetcher, list(self.store.partitions.values())
         for state in states:

@@ -60,9 +60,10 @@ class SplitSearch:
         split = [name for name, found_on in places.items() if len(found_on) > 1]
         is_split = sum(events[name] for name in split) >= max(_FEWEST_EVENTS, _LEAST_SHARE * events.total())
         self.is_due = False
-        if not is_split:
+        if self._misplaced >= self._enough:
             self._misplaced, self._has_just_run = 0, True
             self._enough = min(2 * self._enough, _MOST_BETWEEN_SEARCHES)
+        if not is_split:
             return None
         one, other, *_ = (f"{topic}-{number}" for topic, number in places[split[0]].values())
         return (

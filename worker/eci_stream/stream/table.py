@@ -63,6 +63,10 @@ class ChangelogStore(Store[str, Series]):
             takeovers = [group.create_task(self._take_over(number)) for number in sorted(self.assigned)]
         for takeover in takeovers:
             takeover.result()  # a task group says nothing of a task that was cancelled
+        # In a history that is there at the first start, the misplaced events may all be on other workers' partitions.
+        if len(self.assigned) < self.recovery.partitions:
+            states = self.partitions.values()
+            self.split_search.is_due |= any(not (one.engine.series or one.input.is_gathered) for one in states)
 
     async def _take_over(self, number: int) -> None:
         settings = self.recovery.settings
