@@ -121,7 +121,7 @@ def test_added_partitions(deployment, deploy, tmp_path):
     deployment.start(only_stream=True)
     deployment.load.finish()
     (worker,) = deployment.workers
-    first = deployment.topics.intervals
+    first = deployment.topics.rerouted
     others = set(vars(deployment.topics).values()) - {first}
     deployment.forget(worker)
     grow(first)
