@@ -3,7 +3,7 @@
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
@@ -20,6 +20,10 @@ def serve_endpoints(monitor: Monitor, host: str, port: int) -> Iterator[None]:
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
+
+        def handle(self) -> None:
+            with suppress(ConnectionError):  # a probe that has run out of time
+                super().handle()
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
