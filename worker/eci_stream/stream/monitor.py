@@ -59,6 +59,7 @@ class Monitor(Collector):
         self._expired_forecasts, self._expired_labels = expired.labels("forecast"), expired.labels("label")
         self._rejected = counter("rejected_events", "Events sent to the rejected topic.", "reason")
         self._skipped = counter("skipped_records", "Tombstones and deletes on a mapped or compacted input.", "reason")
+        self._skipped.labels("tombstone")  # so that the metric is served from the start
         self._compacted = counter("compacted_records", "Input records that compaction removed before they were read.")
         self._compaction_log = CompactionLog()
         warnings = counter("feed_warnings", "Series found to need a setting; each is counted once a day.", "reason")
