@@ -43,6 +43,9 @@ class Answers:
 
     def listen_to(self, client: Any, name: str) -> None:
         """Note how each request of one aiokafka client ends. A client that takes over a name takes over its notes."""
+        from eci_stream.kafka.raw import mend_timeouts
+
+        mend_timeouts()
         _teach_aiokafka_the_newer_codes()
         self._login = getattr(client, "_sasl_oauth_token_provider", None)
         send = client.send

@@ -5,11 +5,11 @@ This uses private parts of aiokafka. tests/stream/test_private_hooks.py fails wh
 
 import asyncio
 from collections.abc import Iterable, Sequence
-from functools import partial
+from functools import partial, wraps
 from typing import Any, Final
 
 import msgspec
-from aiokafka import AIOKafkaProducer, client
+from aiokafka import AIOKafkaProducer, client, errors
 from aiokafka.producer import sender
 from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.protocol.metadata import MetadataRequest
@@ -17,6 +17,7 @@ from aiokafka.protocol.metadata import MetadataRequest
 _BATCH_BYTES: Final = 400_000  # within Kafka's default max.message.bytes
 _NO_HEADERS: Final[list[Any]] = []
 _encode_into: Final = msgspec.json.Encoder().encode_into
+_stock_send: Final = client.AIOKafkaClient.send
 
 
 class Outbox:
@@ -61,6 +62,21 @@ def shorten_transaction_backoff(seconds: float) -> None:
 def forbid_topic_creation() -> None:
     """aiokafka asks about topics in a way that has a stock broker create a deleted one again, with one replica."""
     client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
+
+
+def mend_timeouts() -> None:
+    client.AIOKafkaClient.send = _send
+
+
+@wraps(_stock_send)
+async def _send(kafka: Any, node_id: Any, request: Any, **options: Any) -> Any:
+    """After a time-out aiokafka looks the connection up to close it, and does not expect that it is being replaced."""
+    try:
+        return await _stock_send(kafka, node_id, request, **options)
+    except KeyError as error:
+        if isinstance(error.__context__, TimeoutError):
+            raise errors.RequestTimedOutError from error.__context__
+        raise
 
 
 async def abandon(producer: AIOKafkaProducer) -> None:

@@ -20,6 +20,7 @@ from kafka.errors import KafkaConnectionError
 from kafka.net.sasl import get_sasl_mechanism, register_sasl_mechanism
 
 from eci_stream.kafka.login import Login
+from eci_stream.kafka.raw import mend_timeouts
 from eci_stream.kafka.tokens import LoginFailure
 
 _RECONNECT_AT: Final = 0.8  # of a session's life: by then its token is due for renewal
@@ -27,7 +28,6 @@ _ACKNOWLEDGE_REFUSAL: Final = b"\x01"
 _LOGIN_MESSAGES: Final = ("SaslAuthenticate", "SaslBytes")
 
 _stock_get_conn: Final = AIOKafkaClient._get_conn
-_stock_send: Final = AIOKafkaClient.send
 
 
 @cache
@@ -35,7 +35,7 @@ def install_sasl_hooks() -> None:
     AbstractTokenProvider.register(Login)
     conn.AIOKafkaConnection = _Connection
     AIOKafkaClient._get_conn = _get_conn
-    AIOKafkaClient.send = _send
+    mend_timeouts()
     for name in ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"):
         register_sasl_mechanism(name, partial(_mechanism, get_sasl_mechanism(name)), overwrite=True)
     for name in ("aiokafka.conn", "kafka.protocol.parser", "kafka.net.connection"):
@@ -99,17 +99,6 @@ async def _get_conn(client: Any, node_id: Any, *, group: Any = ConnectionGroup.D
             await asyncio.sleep(0.005)
         old.close(conn.CloseReason.IDLE_DROP)
     return await _stock_get_conn(client, node_id, group=group, **options)
-
-
-@wraps(_stock_send)
-async def _send(client: Any, node_id: Any, request: Any, **options: Any) -> Any:
-    """After a time-out aiokafka looks the connection up to close it, and does not expect that it is being replaced."""
-    try:
-        return await _stock_send(client, node_id, request, **options)
-    except KeyError as error:
-        if isinstance(error.__context__, TimeoutError):
-            raise errors.RequestTimedOutError from error.__context__
-        raise
 
 
 class _AsyncBearer:
