@@ -1,6 +1,7 @@
 """Inputs with other partition counts and keys than ours give exactly what `eci replay` gives."""
 
 import asyncio
+import base64
 import json
 import threading
 import time
@@ -11,10 +12,12 @@ from confluent_kafka.admin import AdminClient
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.kafka.topics import ensure_topics
 from eci_stream.local.ports import free_port
+from eci_stream.settings import Settings
+from eci_stream.settings.mapping import KEY
 from eci_stream.stream.app import build_app, run_app
 from eci_stream.stream.monitor import Monitor
 from eci_stream.stream.table import ChangelogStore
-from tests.stream.running import forecast, label, metrics, query, wait_for
+from tests.stream.running import START, forecast, label, metrics, query, wait_for
 from tests.stream.their_topics import (
     assert_equals_replay,
     by_row,
@@ -230,6 +233,19 @@ def test_repairs_and_redrives_keep_their_place_among_all_partitions(settings):
         assert len(read_topic(settings, topics.intervals)) == 62
         assert "Deleted 1 series" in eci("series", "delete", name, "--yes", settings=settings).stdout
         assert eci("series", "show", name, settings=settings, check=False).returncode == 1
+
+
+def test_mapped_events_are_passed_on_with_their_kept_fields_and_keys(settings):
+    mapping = {"forecasts": {"series": KEY, "time": "ds", "value": "yhat", "keep": ["run"]}}
+    settings, topics = Settings(**dict(settings) | {"input": mapping}), settings.topics
+    name, run = next(name for name in "abcdefgh" if home_partition(name, 2) == 1), {"id": 2**63, "tags": ["é", None]}
+    create_inputs(settings, 3, 1)
+    send(settings, topics.forecasts, [{"ds": START + hour, "yhat": "1.5", "run": run} for hour in range(2)], key=name)
+    with Worker(settings, *STREAM, env={"ECI_LIMITS_WAITING_PER_SERIES": 1}) as worker:
+        drain(worker, settings)
+    (interval,), (rejection,) = (read_topic(settings, topic) for topic in (topics.intervals, topics.rejected))
+    assert (interval["series"], interval["extra"]) == (name, {"run": run})
+    assert (rejection["reason"], base64.b64decode(rejection["key"])) == ("too_many_waiting", name.encode())
 
 
 def test_a_forecast_is_not_given_up_on_while_its_label_is_in_the_readers_backlog(settings):
