@@ -18,7 +18,7 @@ from pathlib import Path
 import orjson
 import psutil
 
-from benchmarks import database, formats, gathered, growth, latency, lookup, lookup_cost, offline, throughput
+from benchmarks import dashboard, database, formats, gathered, growth, latency, lookup, lookup_cost, offline, throughput
 from benchmarks.results import HEADING, Result, table_row
 from benchmarks.session import PEERS_PYTHON, Session
 from eci_stream.local.kafka import Kafka
@@ -42,6 +42,7 @@ BENCHMARKS: dict[str, Callable[[Session], Iterator[Result]]] = {
     "start-up": offline.start_up,
     "replay": offline.replay_growth,
     "audit-queries": database.queries,
+    "dashboard": dashboard.first_page,
     "lookup": lookup.answer,
     "lookup-delay": lookup.delay,
     "lookup-cost": lookup_cost.cost,

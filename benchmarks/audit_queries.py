@@ -39,7 +39,7 @@ def measure(database_url: str, outcomes: int = 10_000_000, series: int = 1000, r
     with new_database(database_url) as url:
         migrate(url)
         database = open_database(url)
-        _fill(database, names, max(outcomes // series, 1))
+        fill(database, names, max(outcomes // series, 1))
         with database.connect() as connection:
             connection.execute(text("ANALYZE"))
             stored, newest = connection.execute(text("SELECT sum(n), max(last_time) FROM eci.coverage")).one()
@@ -57,7 +57,9 @@ def measure(database_url: str, outcomes: int = 10_000_000, series: int = 1000, r
                 "by_hour": sql("SELECT * FROM eci.coverage_by_hour WHERE series = :name"),
                 "revised": sql("SELECT * FROM eci.coverage_revised"),
                 "report_last_30_days": lambda name: build_report(connection, Selection(_APP, [name], since=since)),
-                "overview_with_lights": lambda _: overview(connection, _APP, remembered),  # slowest the first time
+                "overview_with_lights": lambda _: list(
+                    overview(connection, _APP, remembered)
+                ),  # slowest the first time
             }
             choice = random.Random(2)
             results = {title: _time(query, choice.choices(names, k=runs)) for title, query in queries.items()}
@@ -74,7 +76,7 @@ def _time(query: Callable[[str], list], names: list[str]) -> dict:
     return {"rows": len(rows), "median_s": round(median(seconds), 3), "slowest_s": round(max(seconds), 3)}
 
 
-def _fill(database: Engine, names: list[str], steps: int) -> None:
+def fill(database: Engine, names: list[str], steps: int) -> None:
     with database.begin() as connection:
         positions.create(connection, _APP, {_SOURCE: Extent("outcomes", "", 0, 0)})
     store, noise = Store(database, _APP), random.Random(1)

@@ -25,7 +25,7 @@ def report(filler, **selection):
 
 def listing(filler, remembered=None):
     with snapshot(filler.url) as connection:
-        return overview(connection, filler.app, remembered)
+        return list(overview(connection, filler.app, remembered))
 
 
 def audit(filler, *args, **env):

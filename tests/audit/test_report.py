@@ -121,6 +121,19 @@ def test_the_overview_has_the_reports_lights_and_order(mixed):
     assert rows[:2] == [("=[x]\x1b", None, "red"), ("ahead", None, "green")]
 
 
+@pytest.mark.parametrize("misses", [(0, 0, 0), (8, 10, 9)])
+def test_a_fleet_s_first_overview_checks_the_worst_and_the_next_ones_check_all(filler, monkeypatch, misses):
+    monkeypatch.setattr("eci_stream.audit.overview._ROWS_PER_CALL", 5)  # less than listing them takes
+    monkeypatch.setattr("eci_stream.audit.overview._WORST_SERIES", 1)
+    for name, count in zip("abc", misses, strict=True):
+        filler.put("outcomes", [outcome(hour, 2.0 * (hour < count), series=name) for hour in range(10)])
+    remembered = {}
+    with snapshot(filler.url) as connection:
+        calls = [overview(connection, "eci", remembered) for _ in range(3)]
+    assert [row["checked"] for row in calls[0]] == [True, False, False]
+    assert [call.unchecked for call in calls] == ([2, 0, 0] if any(misses) else [2, 1, 0])
+
+
 def test_the_overview_reads_a_series_again_only_once_it_has_grown(filler):
     remembered, read_at = {}, []
     for hours in (range(100), [100], range(101, 110)):

@@ -27,6 +27,8 @@ def test_the_zones_follow_the_binomial_distribution(n, level):
     at_most = itertools.accumulate(math.comb(n, k) * (1 - level) ** k * level ** (n - k) for k in range(n + 1))
     expected = ["red" if chance >= 0.9999 else "yellow" if chance >= 0.95 else "green" for chance in at_most]
     assert [statistics.basel_zone(n, misses, level) for misses in range(n + 1)] == expected
+    at_once = statistics.basel_severities(np.full(n + 1, n), np.arange(n + 1), np.full(n + 1, level))
+    assert [statistics.LIGHTS[severity] for severity in at_once] == expected
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Backtest statistics of a sequence of misses, in time order."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from scipy.special import betainc, betaincinv, chdtrc, chdtri, xlogy
 Light = Literal["green", "yellow", "red"]
 LIGHTS: tuple[Light, ...] = ("green", "yellow", "red")
 Misses = NDArray[np.bool_]
+_Floats = NDArray[np.float64]
 
 # No method promises its level at each lead, so a range must also miss this many times as often as it may.
 _EXCESS_FOR_YELLOW, _EXCESS_FOR_RED = 1.25, 1.5
@@ -79,14 +80,14 @@ def basel_zone(n: float, misses: float, level: float, parts: int = 1) -> Light:
 
     Where the worst of several `parts` counts, they share the chance of a false alarm (Bonferroni).
     """
-    if misses <= n * (1 - level):
-        return "green"
-    at_most = betainc(n - misses, misses + 1, level) if misses < n else 1.0
-    # In a small sample the count itself holds much of that chance: one miss out of one would be red.
-    at_least = betainc(misses, n - misses + 1, 1 - level)
-    if at_most >= 1 - 0.0001 / parts and at_least <= 0.001 / parts:
-        return "red"
-    return "yellow" if at_most >= 1 - 0.05 / parts and at_least <= 0.2 / parts else "green"
+    return "green" if misses <= n * (1 - level) else LIGHTS[_severity_of_excess(n, misses, level, parts)]
+
+
+def basel_severities(n: _Floats, misses: _Floats, levels: _Floats) -> NDArray[np.int64]:
+    """The place in LIGHTS of each `basel_zone`."""
+    severities, over = np.zeros(len(n), np.int64), misses > n * (1 - levels)
+    severities[over] = _severity_of_excess(n[over], misses[over], levels[over], 1)
+    return severities
 
 
 def traffic_light(n: int, misses: int, level: float, size: float, parts: int = 1) -> Light:
@@ -96,6 +97,16 @@ def traffic_light(n: int, misses: int, level: float, size: float, parts: int = 1
         excess = misses / n / (1 - level)
         zones.append("red" if excess > _EXCESS_FOR_RED else "yellow" if excess > _EXCESS_FOR_YELLOW else "green")
     return min(zones, key=LIGHTS.index)
+
+
+def _severity_of_excess(n: Any, misses: Any, level: Any, parts: int) -> Any:
+    """Of numbers or arrays."""
+    at_most = np.where(misses < n, betainc(n - misses, misses + 1, level), 1.0)
+    # In a small sample the count itself holds much of that chance: one miss out of one would be red.
+    at_least = betainc(misses, n - misses + 1, 1 - level)
+    is_yellow = (at_most >= 1 - 0.05 / parts) & (at_least <= 0.2 / parts)
+    is_red = (at_most >= 1 - 0.0001 / parts) & (at_least <= 0.001 / parts)
+    return is_yellow.astype(np.int64) + is_red
 
 
 def _log_likelihood(hits: int, misses: int) -> float:

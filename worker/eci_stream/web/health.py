@@ -2,12 +2,16 @@
 
 from typing import Any, Final
 
-from sqlalchemy import Connection, text
+import numpy as np
+from numpy.typing import NDArray
+from sqlalchemy import Connection
 
+from eci_stream.audit.database import fetch_many
 from eci_stream.audit.freshness import View, staleness
 from eci_stream.audit.latest import has_present
 from eci_stream.audit.lines import severity
-from eci_stream.audit.statistics import Light
+from eci_stream.audit.overview import Overview
+from eci_stream.audit.statistics import LIGHTS, Light
 
 _Row = dict[str, Any]
 
@@ -18,24 +22,40 @@ _LIGHTS: Final[dict[str, Light]] = {
     "rejected": "red",
     "revised": "yellow",
 }
-_HEALTH: Final = text("SELECT series, state, since, detail FROM eci.health WHERE app = :app")
+_HEALTH: Final = "SELECT series, state, since, detail FROM eci.health WHERE app = %s"
 _NO_OUTCOMES: Final[_Row] = {"horizon": None, "level": None, "light": None, "checked": True}
+_SEVERITIES: Final = {state: severity(light) for state, light in _LIGHTS.items()}
 
 
-def with_health(connection: Connection, app: str, tracks: list[_Row], is_current: bool) -> list[_Row]:
-    """The ranked `tracks` and the series that have none. Within each light, feeds in trouble come first."""
-    stored = connection.execute(_HEALTH, {"app": app}).all() if has_present(connection) else ()
-    healths = {name: with_light({"state": state, "since": at, "detail": why}) for name, state, at, why in stored}
-    unsettled = sorted(healths.keys() - {track["series"] for track in tracks})
-    rows = tracks + [{"series": series, **_NO_OUTCOMES} for series in unsettled]
-    for row in rows:
-        health, light = healths.get(row["series"]), row["light"]
-        row |= {"health": health, "coverage_light": light, "forgotten": is_current and health is None}
-        if health and severity(health["light"]) > severity(light):
-            row["light"] = health["light"]
-        elif row["forgotten"] and light == "green":
-            row["light"] = None
-    return sorted(rows, key=lambda row: (-severity(row["light"]), not (row["health"] and row["health"]["light"])))
+class Listing:
+    """The tracks, and the series that have none, the worst first. Within each light, feeds in trouble come first."""
+
+    def __init__(self, connection: Connection, app: str, tracks: Overview, is_current: bool) -> None:
+        stored = fetch_many(connection, _HEALTH, app) if has_present(connection) else []
+        self._healths = {health[0]: health for health in stored}
+        self._tracks, self._is_current = tracks, is_current
+        self._series = tracks.series + sorted(self._healths.keys() - tracks.series)
+        healths = list(map(self._healths.get, self._series))
+        troubles = np.array([_SEVERITIES.get(health[1], -1) if health else -1 for health in healths], np.int64)
+        is_forgotten = np.array([is_current and health is None for health in healths], bool)
+        unsettled = np.arange(len(tracks.series), len(self._series))
+        by_coverage = np.concatenate([tracks.severities, np.full(len(unsettled), -1)])
+        severities = np.where(is_forgotten & (by_coverage == 0), -1, np.maximum(by_coverage, troubles))
+        places = np.concatenate([tracks.worst_first(), unsettled])
+        self._places = places[np.lexsort((troubles[places] < 0, -severities[places]))]
+        self.severities: NDArray[np.int64] = severities[self._places]
+
+    def series(self) -> list[str]:
+        return list(map(self._series.__getitem__, self._places.tolist()))
+
+    def row(self, rank: int) -> _Row:
+        place, worst = int(self._places[rank]), self.severities[rank]
+        series = self._series[place]
+        row = self._tracks.row(place) if place < len(self._tracks.series) else {"series": series, **_NO_OUTCOMES}
+        stored = self._healths.get(series)
+        health = with_light(dict(zip(("state", "since", "detail"), stored[1:], strict=True))) if stored else None
+        row |= {"health": health, "coverage_light": row["light"], "forgotten": self._is_current and health is None}
+        return row | {"light": LIGHTS[worst] if worst >= 0 else None}
 
 
 def with_light(health: _Row) -> _Row:

@@ -3,22 +3,24 @@
 import asyncio
 import re
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import translate
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from sqlalchemy import Connection, text
 
 from eci_stream.audit.overview import overview
 from eci_stream.audit.statistics import LIGHTS
-from eci_stream.web.health import why_stale, with_health
+from eci_stream.web.health import Listing, why_stale
 from eci_stream.web.reader import Reader
 
 STATES = (*LIGHTS, "none")
 PAGE_SIZE = 50
 
+_SEVERITIES = dict(zip(STATES, (*range(len(LIGHTS)), -1), strict=True))
 _FRESH_SECONDS = 1.0
 _REST_PER_WORK = 4  # However many are watching, ranking keeps Postgres busy a fifth of the time at most.
 _PATIENCE_SECONDS = 0.5
@@ -27,14 +29,17 @@ _APPS = text("SELECT DISTINCT app FROM eci.coverage ORDER BY app LIMIT 10")
 
 @dataclass(frozen=True)
 class _Snapshot:
-    rows: list[dict[str, Any]]
-    names: list[str]
-    """Each row's series, case-folded."""
+    listing: Listing
     unchecked: int
     other_apps: list[str]
     stale: str | None
     taken_at: float
     good_until: float
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each row's series, case-folded."""
+        return [name.casefold() for name in self.listing.series()]
 
 
 class Ranking:
@@ -48,22 +53,24 @@ class Ranking:
     async def page(self, search: str, state: str | None, page: int) -> dict[str, Any]:
         """A page past the end gives the last one. The counts follow the search, but not the state."""
         snapshot = await self._current()
-        matches = _matcher(search)
-        rows = [row for row, name in zip(snapshot.rows, snapshot.names, strict=True) if matches(name)]
-        counts = Counter(row["light"] or "none" for row in rows)
+        severities = snapshot.listing.severities
+        ranks = np.arange(len(severities))
+        if search.strip():
+            ranks = ranks[np.fromiter(map(_matcher(search), snapshot.names), bool, len(ranks))]
+        by_state = {name: ranks[severities[ranks] == _SEVERITIES[name]] for name in STATES}
         if state:
-            rows = [row for row in rows if (row["light"] or "none") == state]
-        pages = max(-(-len(rows) // PAGE_SIZE), 1)
+            ranks = by_state[state]
+        pages = max(-(-len(ranks) // PAGE_SIZE), 1)
         page = min(page, pages)
         skipped = (page - 1) * PAGE_SIZE
         return {
-            "rows": rows[skipped : skipped + PAGE_SIZE],
+            "rows": list(map(snapshot.listing.row, ranks[skipped : skipped + PAGE_SIZE])),
             "page": page,
             "pages": pages,
             "skipped": skipped,
-            "matching": len(rows),
-            "total": len(snapshot.rows),
-            "counts": {name: counts[name] for name in STATES},
+            "matching": len(ranks),
+            "total": len(severities),
+            "counts": {name: len(found) for name, found in by_state.items()},
             "unchecked": snapshot.unchecked,
             "other_apps": snapshot.other_apps,
             "stale": snapshot.stale,
@@ -91,19 +98,18 @@ class Ranking:
     def _rank(self, connection: Connection) -> _Snapshot:
         started = time.monotonic()
         stale = why_stale(connection, self._app, "health")
-        rows = with_health(connection, self._app, overview(connection, self._app, self._remembered), stale is None)
-        other_apps = [] if rows else list(connection.scalars(_APPS))
-        names = [row["series"].casefold() for row in rows]
+        tracks = overview(connection, self._app, self._remembered)
+        listing = Listing(connection, self._app, tracks, stale is None)
+        other_apps = [] if len(listing.severities) else list(connection.scalars(_APPS))
         now = time.monotonic()
         good_until = now + max(_FRESH_SECONDS, _REST_PER_WORK * (now - started))
-        unchecked = sum(not row["checked"] for row in rows)
-        return _Snapshot(rows, names, unchecked, other_apps, stale, started, good_until)
+        return _Snapshot(listing, tracks.unchecked, other_apps, stale, started, good_until)
 
 
-def _matcher(search: str) -> Callable[[str], object]:
+def _matcher(search: str) -> Callable[[str], bool]:
     """Any part of a name, or a glob for the whole of it."""
     search = search.strip().casefold()
     if not any(sign in search for sign in "*?["):
         return lambda name: search in name
     glob = re.compile(translate(search))
-    return lambda name: search in name or glob.match(name)
+    return lambda name: search in name or glob.match(name) is not None

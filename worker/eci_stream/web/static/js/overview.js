@@ -39,7 +39,7 @@ export async function load({ search, light, page }, signal) {
   byId("no-rows").hidden = Boolean(shown.matching);
   if (!shown.matching) explainEmpty();
   byId("unchecked").hidden = !shown.unchecked;
-  fill(byId("unchecked"), `Still checking ${format.plural(shown.unchecked, "row")} for bad leads and corrections.`);
+  fill(byId("unchecked"), `Still checking ${format.plural(shown.unchecked, "row")} for clustered misses, bad leads and corrections.`);
   showStale(shown.total ? shown.stale : null);
   showRows();
   showPager();
