@@ -40,6 +40,7 @@ BENCHMARKS: dict[str, Callable[[Session], Iterator[Result]]] = {
     "second-worker": growth.second_worker,
     "idle": growth.idle,
     "start-up": offline.start_up,
+    "first-replay": offline.first_replay,
     "replay": offline.replay_growth,
     "audit-queries": database.queries,
     "dashboard": dashboard.first_page,

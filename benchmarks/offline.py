@@ -15,7 +15,7 @@ from benchmarks.checks import WrongOutput
 from benchmarks.load import curve, time_of
 from benchmarks.peer_runs import python_peer
 from benchmarks.results import Result, figure
-from benchmarks.session import Session, plain_environment
+from benchmarks.session import ROOT, Session, plain_environment
 from eci_stream import replay
 from eci_stream.engine.times import format_time
 from eci_stream.local.environment import ECI
@@ -65,6 +65,26 @@ def start_up(session: Session) -> Iterator[Result]:
     yield Result("Warm `eci replay` of 3,000 rows", _replay(session, 3000).seconds, "s")
 
 
+def first_replay(session: Session) -> Iterator[Result]:
+    """The first `eci replay` after `pip install`, against the second."""
+    pip, wheels = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"], session.directory / "wheels"
+    subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", wheels, ROOT], check=True)
+    command, turns = [*ECI, "replay", _write_rows(session, 3000)], []
+    for run in range(session.runs):
+        site = session.directory / f"installed-{run}"
+        subprocess.run([*pip, "install", "--no-deps", "--target", site, *wheels.iterdir()], check=True)
+        fresh = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(site / "cache")}
+        turns.append([_run(session, [sys.executable, "-S", "-c", _STOPWATCH, *command], **fresh)[0] for _ in range(2)])
+    first, second = zip(*turns, strict=True)
+    yield Result(
+        "The first `eci replay` of 3,000 rows after `pip install`",
+        median(one / other for one, other in turns),
+        ours=f"{figure(median(first))} s",
+        compared_with=f"The second: {figure(median(second))} s",
+        samples={"ours": first, "peer": second},
+    )
+
+
 def replay_growth(session: Session) -> Iterator[Result]:
     """Time and memory of `eci replay`, from 100,000 rows to a million."""
     few, many = session.size((100_000, 1_000_000), (10_000, 100_000))
@@ -79,14 +99,19 @@ def replay_growth(session: Session) -> Iterator[Result]:
         )
 
 
-def _replay(session: Session, rows: int) -> Usage:
-    source, out = session.directory / "rows.csv", session.directory / "intervals.csv"
+def _write_rows(session: Session, rows: int) -> Path:
+    source = session.directory / "rows.csv"
     forecasts, actuals = curve()
     with source.open("w") as file:
         file.write("time,forecast,actual\n")
         for row in range(rows):
             file.write(f"{format_time(time_of(row))},{forecasts[row % len(forecasts)]},{actuals[row % len(actuals)]}\n")
-    usage = _usage(session, "replay", source, "--out", out)
+    return source
+
+
+def _replay(session: Session, rows: int) -> Usage:
+    out = session.directory / "intervals.csv"
+    usage = _usage(session, "replay", _write_rows(session, rows), "--out", out)
     if (written := out.read_bytes().count(b"\n") - 1) != rows:
         raise WrongOutput(f"`eci replay` wrote {written:,} rows, not {rows:,}.")
     return usage
@@ -98,6 +123,6 @@ def _usage(session: Session, *arguments: str | Path) -> Usage:
     return Usage(seconds, peak * _BYTES_PER_MAXRSS)
 
 
-def _run(session: Session, command: list[str | Path], given: bytes = b"") -> list[float]:
-    options = {"cwd": session.directory, "env": plain_environment(), "timeout": 1800}
+def _run(session: Session, command: list[str | Path], given: bytes = b"", **variables: str) -> list[float]:
+    options = {"cwd": session.directory, "env": plain_environment() | variables, "timeout": 1800}
     return orjson.loads(subprocess.run(command, input=given, stdout=subprocess.PIPE, check=True, **options).stdout)

@@ -10,6 +10,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from eci_stream.calibration.registry import BUILT_IN
 from eci_stream.kafka.topics import ensure_topics
 from eci_stream.local.environment import environment_for
 from eci_stream.local.process import Child
@@ -18,6 +19,20 @@ from tests.support.topics import read_topic, send
 pytestmark = pytest.mark.external
 
 ROOT = Path(__file__).resolve().parents[2]
+EVERY_METHOD = """
+import hashlib, sys, numpy as np
+from eci_stream import Calibration, replay
+from eci_stream.calibration.registry import BUILT_IN
+hours, chance = np.arange(1500), np.random.default_rng(1)
+forecast = 100 + 20 * np.sin(hours / 4)
+actual = forecast + chance.standard_t(3, len(hours))
+times = 1_700_000_000_000 + 3_600_000 * hours
+for method in BUILT_IN:
+    result = replay(forecast=forecast, actual=actual, time=times, calibration=Calibration(method))
+    assert np.isfinite(result.upper).any()
+    print(hashlib.sha256(result.lower.tobytes() + result.upper.tobytes()).hexdigest())
+print("numba" in sys.modules)
+"""
 
 
 def run(*command, **options):
@@ -69,6 +84,13 @@ def test_the_wheel_holds_every_file_of_the_package_and_the_licence(wheel, reposi
     assert {"eci_stream/py.typed", "eci_stream/local/kafka-jars.txt"} <= names
     assert {f"eci_stream/schemas/{path.name}" for path in (repository / "schemas").iterdir()} <= names
     assert any(name.endswith("licenses/LICENSE") for name in names)
+
+
+def test_a_wheel_needs_no_compiling_and_gives_the_bits_of_code_made_for_this_processor(wheel, tmp_path):
+    zipfile.ZipFile(wheel).extractall(tmp_path)
+    *shipped, has_compiled = run(sys.executable, "-c", EVERY_METHOD, env=os.environ | {"PYTHONPATH": tmp_path}).split()
+    assert has_compiled == "False" and len(shipped) == len(BUILT_IN)
+    assert shipped == run(sys.executable, "-c", EVERY_METHOD).split()[:-1]
 
 
 def test_the_local_extra_from_git_runs_the_demo_with_no_java_or_maven(repository, tmp_path):

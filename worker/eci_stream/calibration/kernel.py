@@ -10,7 +10,7 @@ import numpy as np
 from eci_stream.calibration import machine_code
 from eci_stream.calibration.columns import BOUNDS, ISSUE, ISSUED_AT, LEARN, NO_TICKET, STEP_SIZE
 from eci_stream.calibration.compiler import Floats
-from eci_stream.calibration.registry import BUILT_IN, method_named, module_of_plug_in
+from eci_stream.calibration.registry import BUILT_IN, family_of, method_named, module_of_plug_in
 from eci_stream.calibration.spec import Calibration, arithmetic_of, can_carry_over
 from eci_stream.errors import EciError
 
@@ -93,19 +93,19 @@ def _miss_rates(calibration: Calibration) -> list[float]:
     return [(1 - level) * share for level in calibration.levels for share in shares]
 
 
+def build_loop(name: str) -> tuple[str, str]:
+    """The LLVM IR of a method's loop, and its symbol."""
+    from numba.core.errors import NumbaError
+
+    from eci_stream.calibration import loop
+
+    try:
+        return loop.build(method_named(name))
+    except NumbaError as error:
+        raise EciError(f"Method {name} does not compile. Is each function marked @compiled?\n{error}") from error
+
+
 @functools.cache
 def _loop_for(name: str) -> Callable[..., int]:
-    def build() -> tuple[str, str]:
-        from numba.core.errors import NumbaError
-
-        from eci_stream.calibration import loop
-
-        try:
-            return loop.build(method_named(name))
-        except NumbaError as error:
-            raise EciError(f"Method {name} does not compile. Is each function marked @compiled?\n{error}") from error
-
-    if name in BUILT_IN:
-        # The methods of one module differ only in their options, and so share their code.
-        return _LOOP_TYPE(machine_code.address_of(BUILT_IN[name].partition(":")[0], build))
-    return _LOOP_TYPE(machine_code.address_of(machine_code.name_for_plug_in(name, module_of_plug_in(name)), build))
+    family = family_of(name) if name in BUILT_IN else machine_code.name_for_plug_in(name, module_of_plug_in(name))
+    return _LOOP_TYPE(machine_code.address_of(family, functools.partial(build_loop, name)))

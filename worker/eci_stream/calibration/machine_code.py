@@ -10,7 +10,7 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ import llvmlite
 import llvmlite.binding as llvm
 
 _SOURCES = Path(__file__).parent
+_SHIPPED = _SOURCES / "shipped"  # in a wheel: see hatch_build.py
+_ANY_PROCESSOR = ("", "")
 _ENTRY_POINT = "eci_entry_point"
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
 _NUMBA_SUPPORT = ("numba", "_numba", "nrt", "py", "_py", "__svml")
@@ -30,20 +32,25 @@ def address_of(name: str, compile_to_ir: Callable[[], tuple[str, str]]) -> int:
     """The address of a C function. `compile_to_ir` gives its LLVM IR and symbol, if no cache has it."""
     with _lock:
         if name not in _engines:
-            llvm.initialize_native_target()
-            llvm.initialize_native_asmprinter()
-            file_name = f"{name}-{_FINGERPRINT}.bin"
-            code = _read(file_name)
+            file_name = _file_name(name, llvmlite.__version__, _processor())
+            code = _read(_file_name(name), [_SHIPPED]) or _read(file_name, _folders())
             if code is None:
-                code, stands_alone = _object_code(*compile_to_ir())
+                code, stands_alone = _object_code(*compile_to_ir(), _processor())
                 # After an upgrade under a running process, the code would mix two releases.
-                if stands_alone and _fingerprint() == _FINGERPRINT:
-                    _write(file_name, code)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+                if stands_alone and _digest_sources() == _SOURCE_DIGEST:
+                    _write(file_name, code, _folders())
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(_processor()))
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             _engines[name] = engine
         return int(_engines[name].get_function_address(_ENTRY_POINT))
+
+
+def write_for_shipping(name: str, compile_to_ir: Callable[[], tuple[str, str]], folder: Path) -> None:
+    """Code for any processor of this architecture. The bits are the same: no arithmetic is reordered or fused."""
+    code, stands_alone = _object_code(*compile_to_ir(), _ANY_PROCESSOR)
+    if stands_alone:
+        _write(_file_name(name), code, [folder])
 
 
 def name_for_plug_in(method: str, module: str) -> str:
@@ -63,14 +70,15 @@ def _processor() -> tuple[str, str]:
         return "", ""
 
 
-def _target_machine() -> Any:
-    cpu, features = _processor()
+def _target_machine(processor: tuple[str, str]) -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(cpu, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
+    return target.create_target_machine(*processor, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def _object_code(ir: str, symbol: str) -> tuple[bytes, bool]:
+def _object_code(ir: str, symbol: str, processor: tuple[str, str]) -> tuple[bytes, bool]:
     """The object file, and whether it runs without numba's support routines."""
     module = llvm.parse_assembly(ir)
     for value in (*module.functions, *module.global_variables):
@@ -78,22 +86,27 @@ def _object_code(ir: str, symbol: str) -> tuple[bytes, bool]:
             value.linkage = "internal"
     module.get_function(symbol).name = _ENTRY_POINT
     # With one way in, the optimiser inlines freely and drops numba's unused error handling.
-    machine = _target_machine()
+    machine = _target_machine(processor)
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
     passes.getModulePassManager().run(module, passes)
     imports = [value.name.lower() for value in (*module.functions, *module.global_variables) if value.is_declaration]
     return machine.emit_object(module), not any(name.startswith(_NUMBA_SUPPORT) for name in imports)
 
 
-def _fingerprint() -> str:
-    """Changes with anything that the machine code depends on."""
-    digest = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode())
+def _digest_sources() -> str:
+    digest = hashlib.sha256()
     for path in sorted(_SOURCES.rglob("*.py")):
         digest.update(path.read_bytes())
-    return digest.hexdigest()[:24]
+    return digest.hexdigest()
 
 
-_FINGERPRINT = _fingerprint()
+_SOURCE_DIGEST = _digest_sources()
+
+
+def _file_name(name: str, *tools: object) -> str:
+    """Changes with anything that the machine code depends on."""
+    fingerprint = hashlib.sha256(repr((_SOURCE_DIGEST, llvm.get_process_triple(), tools)).encode())
+    return f"{name}-{fingerprint.hexdigest()[:24]}.bin"
 
 
 def _folders() -> Iterator[Path]:
@@ -106,8 +119,8 @@ def _folders() -> Iterator[Path]:
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "eci-stream", "kernels")
 
 
-def _read(file_name: str) -> bytes | None:
-    for folder in _folders():
+def _read(file_name: str, folders: Iterable[Path]) -> bytes | None:
+    for folder in folders:
         with contextlib.suppress(OSError):
             stored = (folder / file_name).read_bytes()
             checksum, code = stored[:_CHECKSUM_SIZE], stored[_CHECKSUM_SIZE:]
@@ -116,9 +129,9 @@ def _read(file_name: str) -> bytes | None:
     return None
 
 
-def _write(file_name: str, code: bytes) -> None:
+def _write(file_name: str, code: bytes, folders: Iterable[Path]) -> None:
     """Store the code in the first folder that takes it. If none does, the next process compiles again."""
-    for folder in _folders():
+    for folder in folders:
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder) as scratch:

@@ -46,6 +46,11 @@ def method_named(name: str) -> "Method":
     return _load(name)
 
 
+def family_of(built_in: str) -> str:
+    """The methods of one module differ only in their options, and so share their code."""
+    return BUILT_IN[built_in].partition(":")[0]
+
+
 def module_of_plug_in(name: str) -> str:
     return _plug_ins()[name][0].module
 
