@@ -26,6 +26,7 @@ from eci_stream.local.postgres import Postgres
 
 BENCHMARKS: dict[str, Callable[[Session], Iterator[Result]]] = {
     "cpu": throughput.cpu,
+    "rolling": throughput.rolling,
     "streams": throughput.streams,
     "faust": throughput.faust,
     "quix": throughput.quix,
@@ -137,7 +138,7 @@ def main(arguments: list[str] | None = None) -> int:
     with ExitStack() as cleanup:
         directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="eci-bench-")))
         servers = start_servers(directory, cleanup)
-        session = Session(*servers, directory, options.runs, options.quick, options.peers_python.absolute(), cleanup)
+        session = Session(*servers, directory, options.runs, options.quick, options.peers_python.absolute())
         report = Report(describe_run(session), options.markdown, options.json)
         for name in options.names or BENCHMARKS:
             if name not in options.skip:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import isclose
+from operator import itemgetter
 from typing import Any
 
 import orjson
@@ -14,6 +15,7 @@ from eci_stream.settings import Settings
 # These depend on how forecasts and labels were interleaved.
 _ORDER_DEPENDENT = frozenset({"status", "labels_seen", "issued_after_label", "intervals"})
 _MOST_COMPARED = 2000
+_moments = itemgetter("time", "issued_at")
 
 
 class WrongOutput(Exception):
@@ -27,17 +29,17 @@ def check_counts(settings: Settings, intervals: int, outcomes: int) -> None:
 
 def check_join(settings: Settings, load: Load, steps: int, *, in_order: bool = True) -> None:
     """There is one record for each input, and the first series' records are those of the engine."""
-    compared = min(steps, _MOST_COMPARED)
+    compared = min(steps, _MOST_COMPARED // load.issues_per_time)
     engine = Engine(settings.policy()).apply(load.first_series(compared))
     key, ignored = load.name(0).encode(), frozenset() if in_order else _ORDER_DEPENDENT
     for topic, expected, count in (
-        (settings.topics.intervals, engine.intervals, steps + load.ahead),
-        (settings.topics.outcomes, engine.outcomes, steps),
+        (settings.topics.intervals, engine.intervals, load.forecasts_in(range(steps))),
+        (settings.topics.outcomes, engine.outcomes, load.outcomes_after(steps)),
     ):
         found: list[bytes] = []
-        _check_topic(settings, topic, count * load.series, key, found.append)
-        published = sorted(map(orjson.loads, found[: len(expected)]), key=lambda event: event["time"])
-        for event, right in zip(published, orjson.loads(orjson.dumps(expected)), strict=True):
+        _check_topic(settings, topic, count, key, found.append)
+        published = sorted(map(orjson.loads, found[: len(expected)]), key=_moments)
+        for event, right in zip(published, sorted(orjson.loads(orjson.dumps(expected)), key=_moments), strict=True):
             if event.keys() != right.keys() or not all(_same(event[k], right[k]) for k in right.keys() - ignored):
                 raise WrongOutput(f"{topic} holds {event}, where the engine gives {right}.")
 

@@ -10,7 +10,8 @@ from benchmarks.cost import cpu_seconds, versus
 from benchmarks.load import STEP_MS, Load
 from benchmarks.results import Result, figure
 from benchmarks.session import Session, follow
-from benchmarks.workers import Workers, prepared_workers, standard_cost
+from benchmarks.turns import Entrant, in_turns
+from benchmarks.workers import Workers, prepared_workers, running_workers
 
 _STANDARD = "Standard load"
 _MILLION = 1_000_000
@@ -19,7 +20,6 @@ _STEPS_TO_STEADY_STATE = 160  # by then a series remembers as many settled times
 
 def series(session: Session) -> Iterator[Result]:
     """CPU per event with 10,000 and 100,000 series and with one, and recovery time."""
-    standard = standard_cost(session, audit=True)
     with prepared_workers(session, audit=True) as workers:
         workers.start()
         empty = _restart_seconds(session, workers)
@@ -27,11 +27,10 @@ def series(session: Session) -> Iterator[Result]:
         yield _recovery("1,000 series", 1000, session, workers, empty)
     fewer, most = session.size((10_000, 100_000), (3000, 10_000))
     for count in (fewer, most, 1):
-        with prepared_workers(session, audit=True) as workers:
-            workers.start()
-            cost = workers.cost_of(Load(count))
+        with running_workers(session, audit=True) as workers, running_workers(session, audit=True) as usual:
+            cost, standard = in_turns(session, Entrant(workers, Load(count)), Entrant(usual))
             title = f"{count:,} series" if count > 1 else "one hot series"
-            yield versus(f"CPU per event, {title}", cost.cpu_us / standard.cpu_us, cost, _STANDARD, standard)
+            yield versus(f"CPU per event, {title}", cost, _STANDARD, standard)
             if count == most:
                 session.measured["cpu_us"] = cost.cpu_us
             if count > 1:
@@ -103,9 +102,10 @@ def changelog(session: Session) -> Iterator[Result]:
 
 def second_worker(session: Session) -> Iterator[Result]:
     """CPU per event when two workers share the partitions."""
-    one, two = standard_cost(session, audit=True), standard_cost(session, audit=True, count=2)
+    with running_workers(session, audit=True) as alone, running_workers(session, audit=True, count=2) as pair:
+        one, two = in_turns(session, Entrant(alone), Entrant(pair))
     session.measured["sharing"] = two.cpu_us / one.cpu_us
-    yield versus("CPU per event, two workers together", two.cpu_us / one.cpu_us, two, "One worker", one)
+    yield versus("CPU per event, two workers together", two, "One worker", one)
 
 
 def idle(session: Session) -> Iterator[Result]:

@@ -5,6 +5,7 @@ import random
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from typing import ClassVar
 
 from confluent_kafka import Producer
 
@@ -53,50 +54,84 @@ class Load:
     series: int = 1000
     ahead: int = 0
     prefix: str = "grid/load"
+    step_ms: ClassVar[int] = STEP_MS
+    issues_per_time: ClassVar[int] = 1
 
     def name(self, number: int) -> str:
         return f"{self.prefix}/{number:06}"
 
     def steps_for(self, events: int) -> int:
-        return math.ceil(events / (2 * self.series))
+        return math.ceil(events / ((self.issues_per_time + 1) * self.series))
+
+    def forecasts_in(self, steps: range) -> int:
+        return self.series * len(self._issues(steps))
 
     def events_in(self, steps: range) -> int:
-        return self.series * (len(self._forecast_steps(steps)) + len(steps))
+        return self.forecasts_in(steps) + self.series * len(steps)
+
+    def outcomes_after(self, steps: int) -> int:
+        return self.series * sum(step < steps for step, _ in self._issues(range(steps)))
 
     def homes(self) -> list[int]:
         return [home_partition(self.name(number), PARTITIONS) for number in range(self.series)]
 
     def forecasts(self, steps: range) -> Iterator[Record]:
-        times = ((step, self._issued_at(step)) for step in self._forecast_steps(steps))
-        return self._records(_FORECAST, _curve_as_text()[0], times)
+        return self._records(_FORECAST, _curve_as_text()[0], iter(self._issues(steps)))
 
     def labels(self, steps: range) -> Iterator[Record]:
-        return self._records(_LABEL, _curve_as_text()[1], ((step, time_of(step)) for step in steps))
+        return self._records(_LABEL, _curve_as_text()[1], ((step, self._time(step)) for step in steps))
 
     def first_series(self, steps: int) -> list[Event]:
         """Series 0 as the engine's events, in event-time order."""
-        name, (forecasts, actuals) = self.name(0), curve()
+        name, (forecasts, actuals), time = self.name(0), curve(), self._time
         events = [
-            forecast_event(name, time_of(step), forecasts[step % _CURVE_STEPS], self._issued_at(step))
-            for step in self._forecast_steps(range(steps))
+            forecast_event(name, time(step), forecasts[step % _CURVE_STEPS], issued_at)
+            for step, issued_at in self._issues(range(steps))
         ]
-        events += [
-            label_event(name, time_of(step), actuals[step % _CURVE_STEPS], time_of(step)) for step in range(steps)
-        ]
+        events += [label_event(name, time(step), actuals[step % _CURVE_STEPS], time(step)) for step in range(steps)]
         return sorted(events, key=lambda event: (event.known_at, event.kind))
 
-    def _forecast_steps(self, steps: range) -> range:
-        return range(steps.start and steps.start + self.ahead, steps.stop + self.ahead)
+    def _issued_before(self, step: int) -> range:
+        """The steps that are forecast just before this one's label."""
+        return range(step + self.ahead, step + self.ahead + 1)
 
-    def _issued_at(self, step: int) -> int:
-        return time_of(step - self.ahead) - _NOTICE_MS
+    def _issues(self, steps: range) -> list[tuple[int, int]]:
+        """Each forecast's step and `issued_at`. The first steps bring the forecasts that were waiting before them."""
+        moments = range(steps.start or -self.ahead, steps.stop)
+        return [(step, self._time(now) - _NOTICE_MS) for now in moments for step in self._issued_before(now)]
+
+    def _time(self, step: int) -> int:
+        return _START_MS + step * self.step_ms
 
     def _records(self, form: bytes, values: list[bytes], times: Iterator[tuple[int, int]]) -> Iterator[Record]:
         series = [(self.name(n).encode(), home, n * _SERIES_SHIFT) for n, home in enumerate(self.homes())]
         for step, at in times:
-            time_text, at_text = format_time(time_of(step)).encode(), format_time(at).encode()
+            time_text, at_text = format_time(self._time(step)).encode(), format_time(at).encode()
             for key, home, shift in series:
                 yield key, form % (key, time_text, values[(step + shift) % _CURVE_STEPS], at_text), home, at
+
+
+@dataclass(frozen=True)
+class DayAhead(Load):
+    """Hourly. At noon every series gets the next day's 24 forecasts."""
+
+    ahead: int = 12
+    step_ms: ClassVar[int] = 3_600_000
+
+    def _issued_before(self, step: int) -> range:
+        first = step + self.ahead
+        return range(first, first + 24 * (first % 24 == 0))
+
+
+@dataclass(frozen=True)
+class Rolling(Load):
+    """At each step every series gets forecasts for that step and the next 47."""
+
+    series: int = 100
+    issues_per_time: ClassVar[int] = 48
+
+    def _issued_before(self, step: int) -> range:
+        return range(step, step + self.issues_per_time)
 
 
 def publish(settings: Settings, load: Load, steps: range) -> None:

@@ -1,18 +1,16 @@
-"""Running a peer through a backlog, and what that cost it."""
+"""Starting the peers."""
 
 import os
 import sys
-import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from itertools import pairwise
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 from benchmarks import topics
-from benchmarks.cost import Cost, Run, cpu_seconds
-from benchmarks.load import Load, publish
-from benchmarks.session import Session, follow
+from benchmarks.checks import check_counts, check_join
+from benchmarks.load import Load
+from benchmarks.session import Session
+from benchmarks.turns import Contender
 from eci_stream.local.jars import class_path
 from eci_stream.local.java import find_java
 from eci_stream.local.process import Child
@@ -21,10 +19,21 @@ from eci_stream.settings import Settings
 _PEERS = Path(__file__).with_name("peers")
 
 
-class Commit(NamedTuple):
-    events: int
-    cpu_seconds: float
-    wall_seconds: float
+class Peer(Contender):
+    """`joins` is false for a bare loop. One that does not merge its inputs is not `in_order`."""
+
+    def __init__(self, settings: Settings, cleanup: ExitStack, child: Child, *, joins: bool, in_order: bool) -> None:
+        super().__init__(settings, cleanup)
+        self.children.append(child)
+        self._joins, self._in_order = joins, in_order
+
+    def check(self, load: Load) -> None:
+        steps = self._next_step[load]
+        self.children.pop().stop()  # a bare loop commits its offsets before its last records are sent
+        if self._joins:
+            check_join(self.settings, load, steps, in_order=self._in_order)
+        else:
+            check_counts(self.settings, load.forecasts_in(range(steps)), load.series * steps)
 
 
 def python_peer(module: str, python: Path | str = sys.executable) -> list[str | Path]:
@@ -49,41 +58,11 @@ def running_peer(session: Session, name: str, command: Sequence[str | Path], set
 
 
 @contextmanager
-def app_on_backlog(session: Session, load: Load, steps: int) -> Iterator[Settings]:
-    """A new app that reads a loaded pair of topics. The pair stays for the next peer."""
-
-    def loaded() -> Settings:
-        settings = session.cleanup.enter_context(session.app())
+def waiting_peer(
+    session: Session, name: str, command: Sequence[str | Path], *, joins: bool = True, in_order: bool = True
+) -> Iterator[Peer]:
+    """On empty topics of its own."""
+    with session.app(method="eci") as settings, ExitStack() as cleanup:
         topics.create(settings, "forecasts", "labels")
-        publish(settings, load, range(steps))
-        return settings
-
-    inputs = session.once(("backlog", load, steps), loaded).topics
-    with session.app(forecasts_topic=inputs.forecasts, labels_topic=inputs.labels, method="eci") as settings:
-        yield settings
-
-
-def drain(session: Session, name: str, command: Sequence[str | Path], settings: Settings, events: int) -> list[Commit]:
-    """Runs the peer to the end of its inputs, and notes each commit."""
-    commits = [Commit(0, 0.0, 0.0)]
-    with running_peer(session, name, command, settings) as child, topics.Progress(settings) as progress:
-
-        def remaining() -> int:
-            done = sum(progress.committed().values())
-            if done > commits[-1].events:
-                commits.append(Commit(done, cpu_seconds([child]), time.perf_counter()))
-            return events - done
-
-        follow([child], remaining)
-        child.stop()
-    return commits[1:]
-
-
-def steady_cost(commits: list[Commit], warm_up: int, runs: int) -> Cost:
-    """Cuts the stretch after the warm-up into runs, at commits. The last commit is left out: it follows a wait."""
-    steady = [commit for commit in commits[:-1] if commit.events >= warm_up]
-    runs = min(runs, len(steady) - 1)
-    if runs < 1:
-        raise RuntimeError("The peer committed too few times after its warm-up to be measured.")
-    cuts = [steady[run * (len(steady) - 1) // runs] for run in range(runs + 1)]
-    return Cost([Run(*(late - early for early, late in zip(*pair, strict=True))) for pair in pairwise(cuts)])
+        child = cleanup.enter_context(running_peer(session, name, command, settings))
+        yield Peer(settings, cleanup, child, joins=joins, in_order=in_order)

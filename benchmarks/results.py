@@ -16,10 +16,12 @@ class Result:
     ours: object = ""
     compared_with: str = ""
     samples: dict[str, Any] = field(default_factory=dict)  # every run behind the medians
+    spread: tuple[float, float] | None = None  # the least and the most of the turns
 
     def row(self) -> str:
         unit = self.unit if len(self.unit) == 1 and not self.unit.isalpha() else f" {self.unit}"
-        return table_row([self.measure, self.ours, self.compared_with, figure(self.value) + unit])
+        spread = f" ({' to '.join(map(figure, self.spread))})" if self.spread else ""
+        return table_row([self.measure, self.ours, self.compared_with, figure(self.value) + unit + spread])
 
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {"ours": str(self.ours)}

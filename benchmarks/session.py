@@ -3,8 +3,8 @@
 import os
 import time
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,16 +30,14 @@ class Session:
     runs: int = 3
     quick: bool = False
     peers_python: Path = PEERS_PYTHON
-    cleanup: ExitStack = field(default_factory=ExitStack)
-    measured: dict[Hashable, Any] = field(default_factory=dict)
+    measured: dict[str, Any] = field(default_factory=dict)
 
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
-    def once(self, key: Hashable, make: Callable[[], T]) -> T:
-        if key not in self.measured:
-            self.measured[key] = make()
-        return self.measured[key]
+    @property
+    def turns(self) -> int:
+        return 2 * self.runs + 1
 
     @contextmanager
     def app(self, **fields: Any) -> Iterator[Settings]:

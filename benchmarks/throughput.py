@@ -1,69 +1,68 @@
-"""The worker on the standard load, against a bare loop and against the same join on other frameworks."""
+"""The worker against a bare loop, and against the same join on other frameworks."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
 
-from benchmarks.checks import check_counts, check_join
 from benchmarks.cost import Cost, versus
-from benchmarks.load import Load
-from benchmarks.peer_runs import app_on_backlog, drain, python_peer, steady_cost, streams_peer
+from benchmarks.load import DayAhead, Load, Rolling
+from benchmarks.peer_runs import Peer, python_peer, streams_peer, waiting_peer
 from benchmarks.results import Result
 from benchmarks.session import Session
-from benchmarks.workers import standard_cost
+from benchmarks.turns import Entrant, in_turns
+from benchmarks.workers import running_workers
 
-_LOAD = Load()
+_BARE = "Bare confluent-kafka loop"
 
 
 def cpu(session: Session) -> Iterator[Result]:
-    """CPU per event, against a bare confluent-kafka loop."""
-    steps = _long_backlog(session)
-    events = _LOAD.events_in(range(steps))
-    with app_on_backlog(session, _LOAD, steps) as settings:
-        commits = drain(session, "The bare loop", python_peer("bare_confluent"), settings, events)
-        check_counts(settings, events // 2, events // 2)
-    peer = steady_cost(commits, events // 10, session.runs)
-    for audit, measure in ((True, "CPU per event, audit writer included"), (False, "CPU per event, stream only")):
-        ours = standard_cost(session, audit=audit)
-        yield versus(measure, ours.cpu_us / peer.cpu_us, ours, "Bare confluent-kafka loop", peer)
+    """CPU per event on the standard and day-ahead loads, against a bare confluent-kafka loop."""
+    for title, load in (("standard", Load()), ("day-ahead", DayAhead())):
+        with (
+            running_workers(session, audit=True) as whole,
+            waiting_peer(session, _BARE, python_peer("bare_confluent"), joins=False) as bare,
+            running_workers(session, audit=False) as alone,
+        ):
+            audited, peer, stream = in_turns(session, *(Entrant(each, load) for each in (whole, bare, alone)))
+        for part, ours in (("audit writer included", audited), ("stream only", stream)):
+            yield versus(f"CPU per event, {title} load, {part}", ours, _BARE, peer)
+            yield Result(f"Throughput, {title} load, {part}", ours.per_second, "events/s")
+
+
+def rolling(session: Session) -> Iterator[Result]:
+    """CPU per forecast on the rolling load, against the standard load."""
+    loads = Rolling(), Load()
+    with running_workers(session, audit=True) as one, running_workers(session, audit=True) as other:
+        costs = in_turns(session, Entrant(one, loads[0], turn=200_000), Entrant(other, loads[1]))
+    ours, standard = map(_per_forecast, costs, loads)
+    yield versus("CPU per forecast, rolling load, audit writer included", ours, "Standard load", standard)
 
 
 def streams(session: Session) -> Iterator[Result]:
     """Events per CPU second with method eci, against Kafka Streams."""
-    peer = _join_cost(session, "Kafka Streams", streams_peer(), _long_backlog(session), warm_up=0.5)
-    ours = standard_cost(session, audit=False, method="eci")
-    measure = "Throughput per core, method `eci`, stream only"
-    yield versus(measure, peer.cpu_us / ours.cpu_us, ours, "Kafka Streams", peer)
+    peer = waiting_peer(session, "Kafka Streams", streams_peer())
+    yield _per_core(session, "Kafka Streams", peer, turn=400_000, warm_up=3_000_000)
 
 
 def faust(session: Session) -> Iterator[Result]:
-    """Throughput, against a plain Faust agent."""
-    peer = _join_cost(session, "Faust", python_peer("faust_agent"), session.size(25, 4), in_order=False)
-    yield from _throughput(session, "Plain Faust agent", peer)
+    """The same against a plain Faust agent."""
+    peer = waiting_peer(session, "Faust", python_peer("faust_agent"), in_order=False)
+    yield _per_core(session, "Plain Faust agent", peer, turn=20_000, warm_up=20_000)
 
 
 def quix(session: Session) -> Iterator[Result]:
-    """Throughput, against Quix Streams."""
-    command = python_peer("quix_app", session.require_peers_python())
-    yield from _throughput(session, "Quix Streams", _join_cost(session, "Quix", command, session.size(125, 10)))
+    """The same against Quix Streams."""
+    peer = waiting_peer(session, "Quix", python_peer("quix_app", session.require_peers_python()))
+    yield _per_core(session, "Quix Streams", peer, turn=100_000, warm_up=200_000)
 
 
-def _long_backlog(session: Session) -> int:
-    return session.size(3000, 250)
+def _per_core(session: Session, name: str, starting: AbstractContextManager[Peer], **sizes: int) -> Result:
+    """The peers write no audit, so the worker does not."""
+    with running_workers(session, audit=False, method="eci") as worker, starting as peer:
+        ours, theirs = in_turns(session, Entrant(worker), Entrant(peer, **sizes))
+    return versus("Throughput per core, method `eci`, stream only", ours, name, theirs, as_speed=True)
 
 
-def _join_cost(
-    session: Session, name: str, command: Sequence[str | Path], steps: int, warm_up: float = 0.1, in_order: bool = True
-) -> Cost:
-    events = _LOAD.events_in(range(steps))
-    with app_on_backlog(session, _LOAD, steps) as settings:
-        commits = drain(session, name, command, settings, events)
-        check_join(settings, _LOAD, steps, in_order=in_order)
-    return steady_cost(commits, round(events * warm_up), session.runs)
-
-
-def _throughput(session: Session, name: str, peer: Cost) -> Iterator[Result]:
-    """The peers write no audit, so the like-for-like row is the stream alone."""
-    ours = standard_cost(session, audit=False)
-    yield versus("Throughput, stream only", ours.per_second / peer.per_second, ours, name, peer)
-    ours = standard_cost(session, audit=True)
-    yield versus("Throughput, into Postgres", ours.per_second / peer.per_second, ours, name, peer)
+def _per_forecast(cost: Cost, load: Load) -> Cost:
+    share = load.issues_per_time / (load.issues_per_time + 1)
+    return Cost([replace(run, events=round(run.events * share)) for run in cost.runs])

@@ -12,12 +12,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks import topics
 from benchmarks.checks import WrongOutput, check_join
-from benchmarks.cost import Cost, Run, cpu_seconds
-from benchmarks.load import PARTITIONS, Load, publish
+from benchmarks.load import PARTITIONS, Load
 from benchmarks.session import Session, follow
+from benchmarks.turns import Contender
 from eci_stream.local.environment import ECI, environment_for
 from eci_stream.local.ports import HOST, free_port
-from eci_stream.local.process import Child
 from eci_stream.settings import Settings
 from tests.support.services import new_database
 
@@ -25,17 +24,14 @@ _START_SECONDS = 300
 _STORED = "SELECT stream, sum(next_offset)::bigint FROM eci_private.positions GROUP BY 1"
 
 
-class Workers:
+class Workers(Contender):
     """One app's workers. They write the audit if the settings name a database."""
 
     def __init__(self, session: Session, settings: Settings, cleanup: ExitStack) -> None:
-        self.settings = settings
-        self.children: list[Child] = []
-        self.progress = cleanup.enter_context(topics.Progress(settings))
+        super().__init__(settings, cleanup)
         self._session = session
         self._cleanup = cleanup
         self._ports: list[int] = []
-        self._next_step: dict[Load, int] = {}
         self._database = None
         if settings.database_url:
             self._database = cleanup.enter_context(psycopg.connect(settings.require_database_url(), autocommit=True))
@@ -59,43 +55,18 @@ class Workers:
         self.children.pop().stop()
         return self.start()
 
-    def feed(self, load: Load, events: int) -> Run:
-        """Gives the idle workers the next events as one backlog, and waits until they are committed and audited."""
-        first = self._next_step.get(load, 0)
-        steps = range(first, first + load.steps_for(events))
-        self._next_step[load] = steps.stop
-        inputs, homes = self.settings.topics, set(load.homes())
-        with topics.held_back(self.settings, homes):
-            publish(self.settings, load, steps)
-            ends = self.progress.ends(inputs.forecasts, inputs.labels)
-            cpu, wall = cpu_seconds(self.children), time.perf_counter()
-        self.catch_up({(topic, partition): end for (topic, partition), end in ends.items() if partition in homes})
-        return Run(load.events_in(steps), cpu_seconds(self.children) - cpu, time.perf_counter() - wall)
-
     def catch_up(self, ends: topics.Offsets) -> None:
-        def unread() -> int:
-            committed = self.progress.committed()
-            return sum(max(end - committed[partition], 0) for partition, end in ends.items())
-
-        follow(self.children, unread)
+        super().catch_up(ends)
         if self._database:
             follow(self.children, unstored(self._database, self.settings, self.progress))
-
-    def cost_of(self, load: Load) -> Cost:
-        """Warms up, measures, and checks the output."""
-        session = self._session
-        self.feed(load, max(session.size(300_000, 20_000), 4 * load.series))
-        cost = Cost([self.feed(load, session.size(400_000, 40_000)) for _ in range(session.runs)])
-        self.check(load)
-        return cost
 
     def check(self, load: Load) -> None:
         steps = self._next_step[load]
         check_join(self.settings, load, steps)
         if self._database:
             (rows,) = self._database.execute("SELECT count(*) FROM eci.outcomes").fetchone()
-            if rows != steps * load.series:
-                raise WrongOutput(f"Postgres holds {rows:,} outcomes, not {steps * load.series:,}.")
+            if rows != (expected := load.outcomes_after(steps)):
+                raise WrongOutput(f"Postgres holds {rows:,} outcomes, not {expected:,}.")
 
     def resident_bytes(self) -> int:
         return sum(psutil.Process(child.pid).memory_info().rss for child in self.children)
@@ -137,14 +108,12 @@ def prepared_workers(session: Session, *, audit: bool, **settings: Any) -> Itera
         yield Workers(session, app, cleanup)
 
 
-def standard_cost(session: Session, *, audit: bool, method: str = "eci-auto", count: int = 1) -> Cost:
-    def measure() -> Cost:
-        with prepared_workers(session, audit=audit, method=method) as workers:
-            for _ in range(count):
-                workers.start()
-            return workers.cost_of(Load())
-
-    return session.once(("worker", audit, method, count), measure)
+@contextmanager
+def running_workers(session: Session, *, audit: bool, count: int = 1, **settings: Any) -> Iterator[Workers]:
+    with prepared_workers(session, audit=audit, **settings) as workers:
+        for _ in range(count):
+            workers.start()
+        yield workers
 
 
 def _get(port: int, path: str) -> str | None:

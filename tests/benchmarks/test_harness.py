@@ -6,14 +6,17 @@ import pytest
 
 from benchmarks import __main__ as command
 from benchmarks import topics
-from benchmarks.checks import WrongOutput, check_counts, check_join
-from benchmarks.cost import Run
-from benchmarks.load import Load, publish
-from benchmarks.peer_runs import Commit, app_on_backlog, drain, python_peer, steady_cost, streams_peer
+from benchmarks.checks import WrongOutput, check_join
+from benchmarks.cost import Cost, Run, versus
+from benchmarks.load import DayAhead, Load, Rolling, publish
+from benchmarks.peer_runs import python_peer, streams_peer, waiting_peer
 from benchmarks.peers import join
 from benchmarks.results import Result, figure
 from benchmarks.session import Session
 from benchmarks.workers import prepared_workers
+from eci_stream.engine.core import Engine
+from eci_stream.engine.events import FORECAST
+from eci_stream.engine.policy import Policy
 from eci_stream.kafka.topics import admin_client
 from tests.support.topics import send
 
@@ -24,9 +27,7 @@ EVENTS = 2 * 6 * STEPS
 
 @pytest.fixture(scope="module")
 def session(stack, tmp_path_factory):
-    session = Session(stack.brokers, stack.database_url, tmp_path_factory.mktemp("bench"), runs=1, quick=True)
-    with session.cleanup:
-        yield session
+    return Session(stack.brokers, stack.database_url, tmp_path_factory.mktemp("bench"), runs=1, quick=True)
 
 
 def test_a_worker_is_followed_into_postgres_and_its_topics_are_removed(session):
@@ -55,16 +56,28 @@ def test_a_held_back_load_appears_only_at_the_end(session):
     ("peer", "in_order"), [(lambda: python_peer("faust_agent"), False), (streams_peer, True)], ids=["faust", "streams"]
 )
 def test_a_framework_publishes_what_the_engine_does(session, peer, in_order):
-    with app_on_backlog(session, LOAD, STEPS) as settings:
-        assert drain(session, "The peer", peer(), settings, EVENTS)[-1].events == EVENTS
-        check_join(settings, LOAD, STEPS, in_order=in_order)
+    with waiting_peer(session, "The peer", peer(), in_order=in_order) as running:
+        assert [running.feed(LOAD, EVENTS // 2).events for _ in range(2)] == [EVENTS // 2] * 2
+        running.check(LOAD)
 
 
 @pytest.mark.parametrize("module", ["bare_confluent", "bare_aiokafka"])
 def test_a_bare_loop_publishes_a_record_for_each_event(session, module):
-    with app_on_backlog(session, LOAD, STEPS) as settings:
-        drain(session, "The peer", python_peer(module), settings, EVENTS)
-        check_counts(settings, EVENTS // 2, EVENTS // 2)
+    with waiting_peer(session, "The peer", python_peer(module), joins=False) as running:
+        assert running.feed(LOAD, EVENTS).events == EVENTS
+        running.check(LOAD)
+
+
+@pytest.mark.parametrize(("load", "hours"), [(DayAhead(1), (12, 35)), (Rolling(1), (0, 47 / 12))])
+def test_a_load_has_its_leads_and_its_counts_however_it_is_cut(load, hours):
+    cuts = [range(30), range(30, 31), range(31, 100)]
+    assert [record for steps in cuts for record in load.forecasts(steps)] == list(load.forecasts(range(100)))
+    events = load.first_series(100)
+    leads = [(event.time - event.known_at - 240_000) / 3_600_000 for event in events if event.kind == FORECAST]
+    assert (min(leads), max(leads)) == hours
+    output = Engine(Policy()).apply(events)
+    assert (len(output.intervals), len(output.outcomes)) == (load.forecasts_in(range(100)), load.outcomes_after(100))
+    assert {outcome["kind"] for outcome in output.outcomes} == {"settled"}
 
 
 @pytest.mark.parametrize(
@@ -94,11 +107,10 @@ def test_the_python_join_passes_the_check_unless_it_is_spoiled(session, spoil, c
             check_join(settings, load, STEPS)
 
 
-def test_a_peers_cost_leaves_out_its_warm_up_and_its_last_wait():
-    commits = [Commit(10, 50, 50), *(Commit(n, 60 + n, 60 + 2 * n) for n in (20, 30, 40, 50, 60)), Commit(70, 900, 900)]
-    assert steady_cost(commits, warm_up=20, runs=2).runs == [Run(20, 20, 40)] * 2
-    with pytest.raises(RuntimeError, match="too few"):
-        steady_cost(commits, warm_up=60, runs=2)
+def test_a_ratio_is_taken_turn_by_turn_and_shows_its_spread():
+    ours, peer = (Cost([Run(10**6, seconds, 0) for seconds in turns]) for turns in ((4, 30, 6), (2, 10, 1)))
+    assert versus("CPU", ours, "Peer", peer).row() == "| CPU | 6.00 µs | Peer: 2.00 µs | 3.00× (2.00 to 6.00) |"  # noqa: RUF001
+    assert versus("Speed", peer, "Peer", ours, as_speed=True).value == pytest.approx(3)
 
 
 def test_figures_have_three_digits():
