@@ -6,7 +6,7 @@ COPY requirements/build.txt requirements/runtime.txt requirements/
 RUN pip install --require-hashes --no-deps -r requirements/build.txt \
     && python -m venv /opt/eci \
     && /opt/eci/bin/pip install --require-hashes --no-deps -r requirements/runtime.txt
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml hatch_build.py README.md LICENSE ./
 COPY schemas schemas
 COPY worker worker
 RUN pip wheel --no-deps --no-build-isolation --wheel-dir dist . \
@@ -17,7 +17,7 @@ FROM python:3.13-slim
 RUN groupadd --gid 10001 eci && useradd --uid 10001 --gid eci --create-home eci \
     && install -d -o eci -g eci /var/cache/eci
 COPY --from=build /opt/eci /opt/eci
-# Methods are compiled for the processor that runs them, and Protobuf schemas as they come. Nothing else is written.
+# Plug-in methods and Protobuf schemas are compiled as they come. Nothing else is written.
 ENV PATH=/opt/eci/bin:$PATH PYTHONUNBUFFERED=1 XDG_CACHE_HOME=/var/cache/eci TMPDIR=/var/cache/eci
 USER 10001
 WORKDIR /home/eci

@@ -9,7 +9,7 @@ spec:
   replicas: 2
   selector:
     matchLabels: *worker
-  # A new pod compiles for about half a minute before it joins the group. The old one works until then.
+  # The old pod works until the new one is ready.
   strategy:
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   minReadySeconds: 10

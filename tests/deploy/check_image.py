@@ -92,7 +92,7 @@ def protobuf_writer(door):
     return lambda event: header + message(**event).SerializeToString()
 
 
-def test_the_image_does_the_main_job_and_compiles_once(buildah, container, settings, door, tmp_path):
+def test_the_image_does_the_main_job_and_compiles_no_method(buildah, container, settings, door, tmp_path):
     secrets = {"registry-password": PASSWORD, "ca.pem": door.settings["schema_registry_cafile"].read_text()}
     worker_pod = local_pod("worker", settings, tmp_path, secrets)
     worker_pod.environment |= {
@@ -103,12 +103,10 @@ def test_the_image_does_the_main_job_and_compiles_once(buildah, container, setti
     }
     dashboard_pod = local_pod("dashboard", settings, tmp_path)
     (cache,) = (worker_pod.folders[mount] for mount in worker_pod.writable)
-    compiled = []
     with running(buildah, container, dashboard_pod) as dashboard:
         for hour, write in enumerate((dict, protobuf_writer(door))):
             with running(buildah, container, worker_pod) as worker:
                 pass_probes(worker_pod, worker, 900)
                 pass_probes(dashboard_pod, dashboard, 120)
                 do_the_main_job(settings, worker, dashboard_pod, hour, write)
-            compiled.append({path: path.stat().st_mtime_ns for path in cache.rglob("*.bin")})
-    assert compiled[0] and compiled[0] == compiled[1]
+    assert not list(cache.rglob("*.bin"))
