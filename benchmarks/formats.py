@@ -5,17 +5,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from io import BytesIO
-from statistics import median
 
 import fastavro
 import orjson
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 
-from benchmarks.cost import Cost, versus
+from benchmarks.cost import versus
 from benchmarks.load import Load, Record
 from benchmarks.results import Result
 from benchmarks.session import Session
-from benchmarks.workers import prepared_workers
+from benchmarks.turns import Entrant, in_turns
+from benchmarks.workers import running_workers
 from eci_stream.engine.times import parse_time
 from tests.formats.registries import running_registry
 
@@ -65,19 +65,10 @@ def cost(session: Session) -> Iterator[Result]:
             "Avro input": (_AvroLoad(registry_url=url), {"schema_registry_url": url}),
             "mapped JSON": (_RenamedLoad(), {"input": {"forecasts": _MAPPING, "labels": _MAPPING}}),
         }
-        apps = [
-            (cleanup.enter_context(prepared_workers(session, audit=False, **settings)), load)
+        entrants = [
+            Entrant(cleanup.enter_context(running_workers(session, audit=False, **settings)), load)
             for load, settings in kinds.values()
         ]
-        for workers, load in apps:
-            workers.start()
-            workers.feed(load, session.size(300_000, 20_000))
-        events = session.size(400_000, 40_000)
-        turns = [[workers.feed(load, events) for workers, load in apps] for _ in range(session.runs)]
-        for workers, load in apps:
-            workers.check(load)
-    plain, *others = (Cost(list(runs)) for runs in zip(*turns, strict=True))
+        plain, *others = in_turns(session, *entrants)
     for name, ours in zip(list(kinds)[1:], others, strict=True):
-        # Turn by turn, so that whatever else loads the machine cancels.
-        ratio = median(one.cpu_seconds / other.cpu_seconds for one, other in zip(ours.runs, plain.runs, strict=True))
-        yield versus(f"CPU per event, {name}, stream only", ratio, ours, "Plain JSON", plain)
+        yield versus(f"CPU per event, {name}, stream only", ours, "Plain JSON", plain)

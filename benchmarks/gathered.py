@@ -20,12 +20,12 @@ def cost(session: Session) -> Iterator[Result]:
             workers.start()
         grow(gathered.settings, gathered.settings.topics.labels, PARTITIONS + 1)
         gathered.restart()
-        sizes = [session.size(300_000, 20_000), *[session.size(400_000, 40_000)] * session.runs]
+        sizes = [session.size(300_000, 20_000), *[session.size(400_000, 40_000)] * session.turns]
         _, *turns = [(apart.feed(_LOAD, events), _feed_through(gathered, events)) for events in sizes]
         for workers in (apart, gathered):
             workers.check(_LOAD)
     plain, ours = (Cost(list(runs)) for runs in zip(*turns, strict=True))
-    yield versus("CPU per event, gathered inputs, stream only", ours.cpu_us / plain.cpu_us, ours, "Read apart", plain)
+    yield versus("CPU per event, gathered inputs, stream only", ours, "Read apart", plain)
 
 
 def _feed_through(workers: Workers, events: int) -> Run:

@@ -34,9 +34,16 @@ def built():
             options = ["--batch-mode", "--quiet", "--strict-checksums", "--global-settings", "settings.xml"]
             command = ["mvn", *options, "package"]
             Child("Maven's build of the registry", command, Path(name, "log"), cwd=project).finish()
+            assert hashes_of(project / "target" / "lib") == (SOURCE / "jars.txt").read_text(), "A jar is not as pinned."
             with suppress(OSError):  # another run was quicker
                 (project / "target").rename(program)
     return program
+
+
+def hashes_of(folder):
+    """The text of jars.txt. It leaves out the three jars that the build rewrites."""
+    jars = sorted(path for path in folder.iterdir() if not path.name.startswith("modified-"))
+    return "".join(f"{jar.name} {hashlib.sha256(jar.read_bytes()).hexdigest()}\n" for jar in jars)
 
 
 @contextmanager

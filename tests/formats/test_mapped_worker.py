@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from eci_stream import InputError, Publisher
 from eci_stream.engine.times import format_time
 from eci_stream.kafka.partitioning import home_partition
 from eci_stream.kafka.topics import admin_client, ensure_topics
@@ -95,3 +96,20 @@ def test_trying_a_mapping_publishes_nothing(settings):
     assert f"There is no topic {topics.forecasts}" in eci("try", settings=mapped(settings), check=False).stderr
     with admin_client(settings) as admin:
         assert [name for name in admin.list_topics() if name.startswith(settings.app)] == [topics.labels]
+
+
+@pytest.mark.parametrize("moved", ['series = "{series}-a"', 'value = "kwh"', 'observed_at = "seen?"'])
+def test_nothing_is_sent_to_a_topic_whose_mapping_would_misread_it(settings, tmp_path, moved):
+    config, file = tmp_path / "eci.toml", tmp_path / "feed.csv"
+    config.write_text(f'[input.forecasts]\nkeep = ["model"]\n[input.labels]\n{moved}\n')
+    file.write_text("time,forecast,actual\n2026-03-01T12:00Z,1,2\n")
+    ensure_topics(settings)
+    complaint = f"reads {moved.split()[0]} from other fields"
+    refused = eci("feed", file, "--config", config, settings=settings, check=False)
+    assert refused.returncode == 2 and complaint in refused.stderr
+    with Publisher(brokers=settings.brokers, app=settings.app, config=config) as publisher:
+        publisher.forecast("s", "2026-03-01T13:00Z", 3.0)
+        with pytest.raises(InputError, match=complaint):
+            publisher.label("s", "2026-03-01T13:00Z", 4.0)
+    assert [one["value"] for one in read_topic(settings, settings.topics.forecasts)] == [3.0]
+    assert not read_topic(settings, settings.topics.labels)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from time import monotonic, sleep
 
-from eci_stream.client.sender import Sender
+from eci_stream.client.sender import Sender, require_our_fields
 from eci_stream.engine.events import Event
 from eci_stream.kafka.topics import ensure_topics
 from eci_stream.settings import Settings
@@ -22,6 +22,8 @@ def feed(
 
     `speed` is seconds of event time per second; None is as fast as possible. `progress` is told the count so far.
     """
+    for kind in sorted({event.kind for event in events}):
+        require_our_fields(settings, kind)
     ensure_topics(settings)
     with closing(Sender(settings)) as sender:
         started = monotonic()

@@ -10,10 +10,21 @@ import orjson
 from eci_stream.client.connection import client_options, kafka_errors
 from eci_stream.engine.events import FORECAST, Event
 from eci_stream.engine.times import EARLIEST, LATEST, format_time
+from eci_stream.errors import InputError
 from eci_stream.settings import Settings
 
 # kafka-python does not bound its own buffer.
 _MOST_UNCONFIRMED = 5000
+
+
+def require_our_fields(settings: Settings, kind: int) -> None:
+    """A mapped topic is someone else's, and the worker would reject our records there, or miss a field of them."""
+    role = "forecasts" if kind == FORECAST else "labels"
+    if (mapping := getattr(settings.input, role)) and (moved := mapping.moved_fields()):
+        raise InputError(
+            f"No {role} were sent: [input.{role}] reads {', '.join(moved)} from other fields than eci-stream writes. "
+            "Publish them as that topic's own producers do."
+        )
 
 
 class Sender:
@@ -27,6 +38,7 @@ class Sender:
         self._unconfirmed: deque[Any] = deque()
         self._kind_in_flight: dict[str, int] = {}
         self._earliest_timestamp = 0
+        self._checked_kinds: set[int] = set()
         with kafka_errors(settings, "connect"):
             self._producer = KafkaProducer(
                 **client_options(settings), acks="all", enable_idempotence=True, linger_ms=5, batch_size=256 * 1024
@@ -35,6 +47,9 @@ class Sender:
     def send(self, event: Event) -> None:
         """Queues an event. Raises if an earlier one turned out to have failed."""
         kind, series = event.kind, event.series
+        if kind not in self._checked_kinds:
+            require_our_fields(self._settings, kind)
+            self._checked_kinds.add(kind)
         unconfirmed = self._unconfirmed
         if self._kind_in_flight.get(series, kind) != kind or len(unconfirmed) >= _MOST_UNCONFIRMED:
             self.flush()

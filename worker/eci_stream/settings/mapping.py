@@ -85,6 +85,11 @@ class Mapping(BaseModel):
         """By their names in `extra`."""
         return {}
 
+    def moved_fields(self) -> list[str]:
+        """Those that are read from elsewhere than under their own names."""
+        moved = [name for name, path in self.paths().items() if path.text != name]
+        return moved if self.name_parts() == [FieldPath.parse("series")] else ["series", *moved]
+
     def unit_of(self, field: str) -> Unit | None:
         return getattr(self, f"{field}_unit") or self.time_unit
 
