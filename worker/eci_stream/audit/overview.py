@@ -117,7 +117,7 @@ class Overview:
         chosen = dict.fromkeys(map(self.series.__getitem__, urgent.tolist()))
         others = np.flatnonzero(np.isfinite(read_at) & ~is_urgent)
         tracks = Counter(self.series)  # a series is read whole
-        is_unrevised = [self.series[place] not in revisions for place in others.tolist()]
+        is_unrevised = np.array([self.series[place] not in revisions for place in others.tolist()])
         for place in others[np.lexsort((is_unrevised, read_at[others]))].tolist():
             if room <= 0:
                 break
