@@ -168,7 +168,7 @@ class Chaos:
         injections.scale_to(deployment, WORKERS)
 
 
-def run(directory, faults, events, seed, minutes, only, no_root):
+def run(directory, faults, events, seed, minutes, only, no_root, gather_after):
     """Returns the summary, and whether all was well."""
     started = time.monotonic()
     pace = max(events / (faults * _SECONDS_PER_FAULT), 500)
@@ -181,7 +181,10 @@ def run(directory, faults, events, seed, minutes, only, no_root):
         load, done, seconds = deployment.load, Counter(), Counter()
         deployment.start(WORKERS)
         deployment.configure(deployment.topics.changelog, injections.EAGER_COMPACTION | {"segment.ms": 3000})
-        for number, (name, fault) in enumerate(Chaos(deployment, cluster, disks, seed).plan(faults, only), 1):
+        plan = Chaos(deployment, cluster, disks, seed).plan(faults, only)
+        if gather_after < faults:
+            plan[gather_after] = "add input partitions, kill -9 in the handover", partial(injections.gather, deployment)
+        for number, (name, fault) in enumerate(plan, 1):
             print(f"{time.strftime('%X')} {number:3}/{faults} after {load.sent:9,} events: {name}", file=sys.stderr)
             began = time.monotonic()
             assert began - started < minutes * 60, f"Gave up after {minutes:g} minutes."
@@ -221,6 +224,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1, help="fixes the events and the order of the faults")
     parser.add_argument("--minutes", type=float, default=120, help="start no fault after this long, and fail")
     parser.add_argument("--only", default="", help="a regular expression that picks faults by name")
+    parser.add_argument("--gather-after", type=int, default=75, help="faults before the inputs gain partitions")
     parser.add_argument("--no-root", action="store_true", help="leave out network partitions and full disks")
     arguments = parser.parse_args()
     if arguments.faults < 1:

@@ -9,6 +9,7 @@ from confluent_kafka import KafkaException, Producer
 from kafka import KafkaAdminClient, TopicPartition
 
 from tests.faults import verifier
+from tests.stream.their_topics import grow
 
 _BLOCKED_WRITERS = """
     SELECT application_name FROM pg_stat_activity
@@ -44,6 +45,19 @@ def kill_during_takeover(deployment, point, *replacement):
     victim.set_trap(point, "SIGKILL")
     assert deployment.wait_for_exit(victim) == -signal.SIGKILL and victim.has_sprung, victim.log
     deployment.settle()
+
+
+def gather(deployment):
+    """The labels gain partitions, and a worker dies before it has handed its part of the input over."""
+    victim, topic = with_role(deployment, "follower"), deployment.topics.labels
+    deployment.forget(victim)
+    victim.set_trap("restoring", "SIGKILL")
+    with deployment.load.pause():  # until the workers know: order is not promised before that
+        grow(deployment.settings, topic, deployment.settings.partitions + 3)
+        assert deployment.wait_for_exit(victim) == -signal.SIGKILL and victim.has_sprung, victim.log
+        deployment.load.find_partitions(topic)
+    deployment.add_worker()
+    deployment.wait_until(lambda: any("gathers the inputs" in worker.log for worker in deployment.workers))
 
 
 def freeze(deployment, victim, point):

@@ -110,6 +110,10 @@ class Load:
         """A context in which nothing is sent."""
         return self._between_steps
 
+    def find_partitions(self, topic):
+        for producer in self._producers.values():
+            producer.list_topics(topic, _PATIENCE_SECONDS)
+
     def ends(self):
         """The offset after the last acknowledged record of each (topic, partition)."""
         if self._failure:
