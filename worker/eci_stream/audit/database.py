@@ -115,7 +115,7 @@ def driver(connection: Connection) -> psycopg.Connection[Any]:
 
 
 def fetch_many(connection: Connection, query: str, *parameters: object) -> list[tuple[Any, ...]]:
-    """Plain tuples, sent in binary: about twice as quick as SQLAlchemy's rows. The query has psycopg's placeholders."""
+    """Plain tuples, sent in binary, without SQLAlchemy's object for each row. The query has psycopg's placeholders."""
     return driver(connection).execute(query.encode(), parameters, binary=True).fetchall()
 
 

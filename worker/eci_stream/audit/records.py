@@ -1,7 +1,6 @@
 """The records of the topics that the audit stores, checked as they are parsed."""
 
 import base64
-from contextlib import suppress
 from datetime import datetime
 from typing import Annotated, get_args
 
@@ -76,7 +75,7 @@ def parse_outcome(value: bytes) -> Outcome | Revision:
 def refuse_newer_format(topic: str, partition: int, record: Record) -> None:
     """A record that a later release wrote must wait for that release, and not be set aside."""
     try:
-        envelope = _parse_envelope(_as_json(record.value or b""))
+        envelope = _parse_envelope(in_json(record.value or b"", "outcome"))
     except UNREADABLE:
         return
     if envelope.v > VERSION and (((envelope.kind or envelope.id) and envelope.series) or envelope.reason):
@@ -84,12 +83,6 @@ def refuse_newer_format(topic: str, partition: int, record: Record) -> None:
             f"Topic {topic}, partition {partition}, offset {record.offset} was written by a newer release of "
             "eci-stream. Upgrade this audit writer."
         ) from None
-
-
-def _as_json(value: bytes) -> bytes:
-    with suppress(ValueError):
-        return in_json(value, "outcome")
-    return in_json(value, "interval")
 
 
 def set_aside(topic: str, partition: int, record: Record, why: str) -> Rejection:
