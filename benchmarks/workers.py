@@ -99,13 +99,15 @@ def unstored(database: psycopg.Connection, settings: Settings, progress: topics.
 
 
 @contextmanager
-def prepared_workers(session: Session, *, audit: bool, **settings: Any) -> Iterator[Workers]:
+def prepared_workers(
+    session: Session, *, audit: bool, kind: type[Workers] = Workers, **settings: Any
+) -> Iterator[Workers]:
     """An app with its input topics, and no worker yet."""
     with ExitStack() as cleanup:
         database_url = cleanup.enter_context(new_database(session.database_url)) if audit else None
         app = cleanup.enter_context(session.app(database_url=database_url, **settings))
         topics.create(app, "forecasts", "labels")
-        yield Workers(session, app, cleanup)
+        yield kind(session, app, cleanup)
 
 
 @contextmanager
