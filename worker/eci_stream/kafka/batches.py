@@ -9,6 +9,7 @@ from typing import Any, Final, TypeAlias
 from aiokafka.errors import CorruptRecordException
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.default_records import DefaultRecordBatch
+from crc32c import crc32c
 
 from eci_stream.kafka.codecs import UNPACKING_ERRORS, unpack
 from eci_stream.kafka.records import (
@@ -28,6 +29,7 @@ LONGEST_VALUE: Final = 4 << 20  # unless the reader says otherwise. The worker w
 _START: Final = struct.Struct(">qiIb")  # offset, length of the rest, CRC in the old formats, format
 _HEADER: Final = struct.Struct(">qiibIhiqqqhii")
 _BEFORE_THE_REST: Final = 12
+_CHECKED_FROM: Final = 21
 _CODEC_BYTE: Final = 22
 _TRANSACTIONAL_BIT: Final = 0x10
 _CONTROL_BIT: Final = 0x20
@@ -87,7 +89,7 @@ def _steps(data: memoryview, aborted: list[tuple[int, int]], offset: int, longes
             continue
 
         batch = DefaultRecordBatch(raw)
-        if not batch.validate_crc():
+        if crc32c(raw[_CHECKED_FROM:]) != batch.crc:  # aiokafka's own check is ten times slower
             raise CorruptRecordException(f"The batch at offset {first} fails its checksum")
         attributes, after = batch.attributes, batch.next_offset
         if attributes & (_TRANSACTIONAL_BIT | _CONTROL_BIT):
