@@ -13,6 +13,7 @@ from eci_stream.engine.policy import Policy
 from eci_stream.engine.published import Bounds, Quantile
 from tests.audit.filling import HOUR, START, FakeRecord
 
+LATER = START + 1
 MANY = Calibration(levels=(0.5, 0.9), quantiles=(0.1, 0.9))
 
 
@@ -25,22 +26,23 @@ def published(calibration, name="a"):
     return output.interval_structs, output.outcome_structs
 
 
-def records(events):
-    return [FakeRecord(offset, START, None, msgspec.json.encode(event)) for offset, event in enumerate(events)]
+def records(events, timestamp=START):
+    return [FakeRecord(offset, timestamp, None, msgspec.json.encode(event)) for offset, event in enumerate(events)]
 
 
 @pytest.mark.parametrize("calibration", [Calibration(), MANY])
 @pytest.mark.parametrize("name", ["a", 'Łódź ,"labels_seen":1,"covered":true,"missed":null'])
-def test_every_settled_interval_is_paired(calibration, name):
+@pytest.mark.parametrize("settled_at", [START, LATER])
+def test_every_settled_interval_is_paired(calibration, name, settled_at):
     intervals, outcomes = published(calibration, name)
     assert {outcome.intervals[0].missed for outcome in outcomes} == {None, "below", "above"}
-    assert without_pairs(records(intervals), records(outcomes)) == (records(intervals)[-1:], [])
+    assert without_pairs(records(intervals), records(outcomes, settled_at)) == (records(intervals)[-1:], [])
 
 
 def test_kept_fields_do_not_part_a_pair():
     intervals, outcomes = published(MANY)
     kept = [msgspec.structs.replace(one, extra={"a": 1, "labels_seen": [2], "extra": [3]}) for one in intervals[:-1]]
-    assert without_pairs(records(kept), records(outcomes)) == ([], [])
+    assert without_pairs(records(kept), records(outcomes, LATER)) == ([], [])
 
 
 @pytest.mark.parametrize(
@@ -58,11 +60,12 @@ def test_kept_fields_do_not_part_a_pair():
 )
 def test_another_interval_with_the_same_id_still_waits(difference):
     intervals, outcomes = published(MANY)
-    read = records([msgspec.structs.replace(intervals[-2], **difference(intervals[-2]))]), records(outcomes[-1:])
+    again = msgspec.structs.replace(intervals[-2], **difference(intervals[-2]))
+    read = records([again], LATER), records(outcomes[-1:])
     assert without_pairs(*read) == read
 
 
 def test_what_the_worker_did_not_write_is_left_for_the_parser():
     for value in (None, b"", b"\xff", b',"labels_seen":'):
-        strays = [FakeRecord(0, START, None, value)]
-        assert without_pairs(strays, strays) == (strays, strays)
+        strays = [FakeRecord(0, START, None, value)], [FakeRecord(0, LATER, None, value)]
+        assert without_pairs(*strays) == strays

@@ -26,7 +26,8 @@ def without_pairs(intervals: Sequence[Record], outcomes: Sequence[Record]) -> tu
     for record in outcomes:
         outcome = record.value or b""
         twin = find(id_ := outcome[id_in_outcome])
-        if twin is not None and _is_outcome_of(outcome, twin.value or b""):
+        # A transaction's records share their timestamp, and none both deletes a series and goes on with it.
+        if twin is not None and (twin.timestamp == record.timestamp or _is_outcome_of(outcome, twin.value or b"")):
             del by_id[id_]
         else:
             ended.append(record)
