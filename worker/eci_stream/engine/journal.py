@@ -1,6 +1,7 @@
 """The journal: each batch's events in the order they were applied, as JSON with one array per field."""
 
 from dataclasses import dataclass
+from itertools import chain
 from math import nan
 from typing import Any, Final
 
@@ -28,6 +29,7 @@ _COLUMNS: Final[dict[str, set[type]]] = {
     "upper": {float, _NONE},
     "dated": {bool},
 }
+_FIELDS: Final = len(Event.__struct_fields__)
 _EVENTS_PER_ENTRY: Final = 4096
 
 
@@ -54,7 +56,8 @@ def encode_entries(
             entry["policy"] = policy.to_dict()
         if fresh and not entries:
             entry["fresh"] = True
-        *columns, _origins, extras = zip(*map(astuple, events[start : start + size]), strict=True)
+        fields = list(chain.from_iterable(map(astuple, events[start : start + size])))
+        *columns, _origins, extras = (fields[place::_FIELDS] for place in range(_FIELDS))
         entry.update(zip(_COLUMNS, columns, strict=True))
         if extras.count(None) < len(extras):
             entry["extra"] = extras
