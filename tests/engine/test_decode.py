@@ -146,9 +146,35 @@ def test_decoding_by_column_gives_what_decoding_one_by_one_gives_or_steps_aside(
     for place, field, value in changes:
         bodies[place][field] = value
     for kind in (LABEL, FORECAST):
-        events = Decoder(kind, Limits()).alike_events(bodies, [7, 8, 9], "xyz")
-        if events is None:
-            assert changes or (kind == FORECAST and len(extra & {"lower", "upper"}) == 1)
-        else:
-            one_by_one = map(Decoder(kind, Limits()).event, bodies, [7, 8, 9], "xyz")
-            assert repr(events) == repr(list(one_by_one))
+        decoder, raws = Decoder(kind, Limits()), [json.dumps(body).encode() for body in bodies]
+        for events in (decoder.alike_events(bodies, [7, 8, 9], "xyz"), decoder.alike_records(raws, [7, 8, 9], "xyz")):
+            if events is None:
+                assert changes or (kind == FORECAST and len(extra & {"lower", "upper"}) == 1)
+            else:
+                one_by_one = map(Decoder(kind, Limits()).event, bodies, [7, 8, 9], "xyz")
+                assert repr(events) == repr(list(one_by_one))
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        None,
+        b"",
+        b"[%s]",
+        b"%s%s",
+        b"%s,",
+        b"\xef\xbb\xbf%s",
+        b'{"series":"\xff","time":1,"value":1}',
+        b'{"series":"\\ud800","time":1,"value":1}',
+        b'{"series":"a","time":1,"value":1e400}',
+        b'{"series":"a","time":1,"value":01}',
+        b'{"series":"a","time":1,"value":1,"\\"":[[]]}',
+        b'{"series":"a","time":1,"value":1}' + b" " * Limits().record_bytes,
+    ],
+    ids=lambda odd: repr(odd)[:60],
+)
+def test_one_odd_record_sends_its_neighbours_the_slow_way(odd):
+    good, decoder = b'{"series":"a","time":1,"value":1}', Decoder(LABEL, Limits())
+    assert len(decoder.alike_records([good, good], [7, 8], "xy")) == 2
+    odd = odd and odd.replace(b"%s", good)
+    assert decoder.alike_records([good, odd], [7, 8], "xy") is decoder.alike_records([odd, good], [7, 8], "xy") is None

@@ -3,10 +3,10 @@
 import json
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import tzinfo
 from itertools import repeat
 from math import isnan, nan
-from operator import itemgetter
 from typing import Any, Final
 
 import orjson
@@ -14,11 +14,13 @@ import orjson
 from eci_stream.engine.checks import Refused, check_band, check_horizon, check_name, check_number
 from eci_stream.engine.events import FORECAST, Event, Horizon
 from eci_stream.engine.policy import Limits
+from eci_stream.engine.shapes import Columns, shape_of
 from eci_stream.engine.times import parse_time
 from eci_stream.instants import TimeError
 
 _CACHE_SIZE: Final = 20_000
 _NO_TIMESTAMP: Final = -1  # as Kafka writes it
+_NOT_ALIKE: Final = (Refused, KeyError, TypeError, ValueError, OverflowError)
 _SERIES_FIELD: Final = re.compile(rb'"series"\s*:\s*("(?:[^"\\]|\\.)*")')
 _JSON_TYPES: Final[dict[type, str]] = {
     dict: "an object",
@@ -56,6 +58,7 @@ class Decoder:
         self._limits = limits
         self._zone = zone
         self._times: dict[str, int] = {}
+        self._names: dict[str, str] = {}
 
     def require_schemas(self, raws: Iterable[bytes | None], keys: Iterable[bytes | None]) -> None:
         """Comes before decoding these records. Raises `SchemaPending`."""
@@ -103,11 +106,14 @@ class Decoder:
             return None
         return str(name) if type(name) in (int, str) else None
 
-    def parse_all(self, raws: list[Any]) -> list[Any] | None:
-        """The JSON of many records, or None if any of them needs `parse`."""
+    def alike_records(self, raws: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
+        """As `alike_events`, straight from the records' values."""
         try:
-            return list(map(orjson.loads, raws)) if max(map(len, raws)) <= self._limits.record_bytes else None
-        except (orjson.JSONDecodeError, TypeError):
+            if max(map(len, raws)) > self._limits.record_bytes:
+                return None
+            shape = shape_of(orjson.loads(raws[0]))
+            return self._from_columns(shape.columns_in_json(raws), timestamps, origins)
+        except _NOT_ALIKE:
             return None
 
     def alike_events(self, bodies: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
@@ -116,60 +122,52 @@ class Decoder:
         None unless they are all valid and have the same flat fields.
         """
         try:
-            if set(map(type, bodies)) != {dict} or len(set(map(len, bodies))) > 1:
-                return None
-            columns = {field: list(map(itemgetter(field), bodies)) for field in bodies[0]}
-            types = {field: set(map(type, column)) for field, column in columns.items()}
-            if types["series"] != {str} or any(dict in found or list in found for found in types.values()):
-                return None
-            return self._from_columns(columns, types, timestamps, origins)
-        except (Refused, KeyError, TypeError, OverflowError):
+            return self._from_columns(shape_of(bodies[0]).columns_in(bodies), timestamps, origins)
+        except _NOT_ALIKE:
             return None
 
-    def _from_columns(
-        self,
-        columns: dict[str, list[Any]],
-        types: dict[str, set[type]],
-        timestamps: Iterable[int],
-        origins: Iterable[Any],
-    ) -> list[Event]:
-        def numbers(field: str) -> list[float]:
-            column = columns[field]
-            # A NaN, which min and max would miss, makes the sum NaN.
-            if types[field] - {int, float} or not max(map(abs, column)) <= self._limits.magnitude or isnan(sum(column)):
-                raise TypeError
-            return column if types[field] == {float} else list(map(float, column))
+    def _from_columns(self, columns: Columns, timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event]:
+        """Each column has the type that a `Shape` would give it."""
 
-        def distinct(field: str) -> set[Any]:
-            if bool in types[field]:  # a set takes True for 1
-                raise TypeError
-            return set(columns[field])
+        def numbers(field: str) -> list[float]:
+            column, largest = columns[field], self._limits.magnitude
+            # A NaN, which min and max would miss, makes the sum NaN.
+            if min(column) < -largest or max(column) > largest or isnan(sum(column)):
+                raise ValueError
+            return column
 
         def times(field: str) -> Iterable[int]:
-            instants = {given: self._time(field, given) for given in distinct(field)}
+            instants = {given: self._time(field, given) for given in set(columns[field])}
             return map(instants.__getitem__, columns[field])
 
-        names = columns["series"]
-        check_name("series", min(names, key=len), self._limits)
-        check_name("series", max(names, key=len), self._limits)
-        if not "".join(names).isprintable():
-            for name in set(names):
-                check_name("series", name, self._limits)
+        names = self._checked_names(columns["series"])
         horizons: Iterable[Horizon] = repeat(None)
         lower: Iterable[float] = repeat(nan)
         upper = lower
         if self._kind == FORECAST and "horizon" in columns:
-            checked = {given: self._horizon(given) for given in distinct("horizon")}
+            checked = {given: self._horizon(given) for given in set(columns["horizon"])}
             horizons = map(checked.__getitem__, columns["horizon"])
         if self._kind == FORECAST and ("lower" in columns or "upper" in columns):
             lower, upper = numbers("lower"), numbers("upper")
         dated = self._at_field in columns
         if not dated:
-            columns[self._at_field], types[self._at_field] = list(timestamps), {int}
+            columns[self._at_field] = list(timestamps)
             if _NO_TIMESTAMP in columns[self._at_field]:
-                raise TypeError
+                raise ValueError
         at, time, kind = times(self._at_field), times("time"), repeat(self._kind)
         return list(map(Event, at, kind, names, time, numbers("value"), horizons, lower, upper, repeat(dated), origins))
+
+    def _checked_names(self, names: list[str]) -> list[str]:
+        """With one string for each name, since every later pass over the events reads it."""
+        known = self._names
+        with suppress(KeyError):
+            return list(map(known.__getitem__, names))
+        check_name("series", min(names, key=len), self._limits)
+        check_name("series", max(names, key=len), self._limits)
+        if not "".join(names).isprintable():
+            for name in set(names):
+                check_name("series", name, self._limits)
+        return list(map(known.setdefault, names, names)) if len(known) < _CACHE_SIZE else names
 
     def _horizon(self, given: Any) -> Horizon:
         if given is None:

@@ -71,6 +71,11 @@ class FramedDecoder(MappedDecoder):
             return self._plain.event(body, timestamp, origin)
         return super().event(body, timestamp, origin, key)
 
+    def alike_records(self, raws: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
+        if self._plain and not is_framed(raws[0] or b""):
+            return self._plain.alike_records(raws, timestamps, origins)
+        return super().alike_records(raws, timestamps, origins)
+
     def alike_events(self, bodies: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
         if self._plain and not all(issubclass(kind, Framed) for kind in set(map(type, bodies))):
             return self._plain.alike_events(bodies, timestamps, origins)

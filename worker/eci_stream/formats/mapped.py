@@ -14,6 +14,7 @@ from eci_stream.engine.checks import Refused, Skipped
 from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, Event
 from eci_stream.engine.policy import Limits
+from eci_stream.engine.shapes import typed
 from eci_stream.formats import envelopes, values
 from eci_stream.formats.logical import ColumnTime, Instant, WallTime
 from eci_stream.formats.names import joined_names
@@ -100,6 +101,17 @@ class MappedDecoder(Decoder):
         except Refused:
             return None
 
+    def parse_all(self, raws: list[Any]) -> list[Any] | None:
+        """The JSON of many records, or None if any of them needs `parse`."""
+        try:
+            return list(map(orjson.loads, raws)) if max(map(len, raws)) <= self._limits.record_bytes else None
+        except (orjson.JSONDecodeError, TypeError):
+            return None
+
+    def alike_records(self, raws: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
+        bodies = self.parse_all(raws)
+        return bodies and self.alike_events(bodies, timestamps, origins)
+
     def alike_events(self, bodies: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
         kinds = set(map(type, bodies))
         if not self._reads_only_value or not all(issubclass(kind, dict) for kind in kinds):
@@ -116,14 +128,13 @@ class MappedDecoder(Decoder):
             columns = {"series": list(map("".join, zip(*pieces, strict=True)))} | self._columns(bodies)
             if ProtobufMessage in kinds and any(0 in columns.get(field, ()) for field in ("lower", *_TIMES)):
                 return None
-            types = {field: set(map(type, column)) for field, column in columns.items()}
-            events = self._from_columns(columns, types, timestamps, origins)
+            events = self._from_columns(typed(columns), timestamps, origins)
             if self._joined_names:
                 for one in dict.fromkeys(zip(*pieces, strict=True)):
                     self._joined_names.check(one)
             for event, body in zip(events, bodies, strict=True) if self._kept else ():
                 event.extra = self._extra({None: body})
-        except (Refused, Skipped, KeyError, TypeError, OverflowError):
+        except (Refused, Skipped, KeyError, TypeError, ValueError, OverflowError):
             return None
         return events
 

@@ -220,8 +220,9 @@ class InputQueue:
         if unkeyed := countOf(map(_key_of, records), None):
             self.unkeyed += unkeyed
             self.has_unkeyed = True
-        bodies = decoder.parse_all(raws) if len(records) >= _WORTH_COLUMNS else None
-        if bodies and (events := decoder.alike_events(bodies, map(_timestamp_of, records), records)):
+        if len(raws) >= _WORTH_COLUMNS and (
+            events := decoder.alike_records(raws, map(_timestamp_of, records), records)
+        ):
             self.events += events
             return
         for record, raw in zip(records, raws, strict=True):
