@@ -20,8 +20,8 @@ _ROWS = """
             number, series, horizon, level, id, time, issued_at, observed_at, forecast, lower, upper, actual,
             calibrated, issued_after_label, superseded, method, ps, quantiles
         )) AS packed
-        FROM eci_private.outcomes JOIN eci_private.tracks USING (track) {quantiles}
-        WHERE history = :history AND number <= :through
+        FROM eci_private.{outcomes} JOIN eci_private.tracks USING (track) {quantiles}
+        WHERE history = :history AND number > :after AND number <= :through
         UNION ALL
         SELECT series, series_key, number, NULL, record_send(ROW(
             number, series, time, observed_at, actual, late, duplicate
@@ -31,11 +31,16 @@ _ROWS = """
     ORDER BY number, level
 """
 _QUANTILES = """
-    LEFT JOIN eci_private.quantiles USING (history, number, track, time)
+    LEFT JOIN (
+        SELECT * FROM eci_private.quantiles WHERE number > :after AND number <= :through
+    ) q USING (history, number, track, time)
     LEFT JOIN eci_private.probabilities USING (probabilities_key)
 """
-_UPGRADED = _ROWS.format(quantiles=_QUANTILES, removed="SELECT * FROM eci_private.base_seals WHERE history = :history")
+_UPGRADED = _ROWS.format(
+    outcomes="kept", quantiles=_QUANTILES, removed="SELECT * FROM eci_private.base_seals WHERE history = :history"
+)
 _BEFORE_THE_UPGRADE = _ROWS.format(
+    outcomes="outcomes",
     quantiles="CROSS JOIN (SELECT NULL::float8[] AS ps, NULL::float8[] AS quantiles) none",
     removed="SELECT NULL::bigint AS series_key, NULL::bytea AS digest",
 )
@@ -57,9 +62,8 @@ def digest_rows(connection: Connection, history: History, through: int) -> dict[
     """For each series that has a row up to that outcome. It goes on from the digest of the rows that were removed."""
     digests: dict[str, tuple[int, bytes]] = {}
     query = text(_UPGRADED if has_relation(connection, "eci_private", "base_seals") else _BEFORE_THE_UPGRADE)
-    with connection.execute(
-        query.execution_options(yield_per=10_000), {"history": history.id, "through": through}
-    ) as rows:
+    bounds = {"history": history.id, "after": history.removed_outcomes, "through": through}
+    with connection.execute(query.execution_options(yield_per=10_000), bounds) as rows:
         for series, number, packed, removed in rows:
             before = digests[series][1] if series in digests else removed or bytes(32)
             digests[series] = number, sha256(before + packed).digest()

@@ -46,7 +46,10 @@ _BEFORE = "(history, number) <= (:history, :through)"
 _OF_TRACKS = f"track = ANY(CAST(:tracks AS integer[])) AND {_BEFORE}"
 _OF_SERIES = "(series_key, app, series) = (:key, :app, :series)"
 _DELETE_COUNTED = (
-    text(f"DELETE FROM eci_private.outcomes WHERE {_OF_TRACKS}"),
+    text(f"""
+        WITH erased AS (DELETE FROM eci_private.outcomes WHERE {_OF_TRACKS} RETURNING history, number)
+        SELECT FROM erased LEFT JOIN eci_private.expired USING (history) WHERE (number <= through) IS NOT TRUE
+    """),  # expired rows go too, but retention has accounted for them
     text(f"DELETE FROM eci_private.revisions WHERE {_OF_SERIES} AND {_BEFORE}"),
 )
 _DELETE_THE_REST = (

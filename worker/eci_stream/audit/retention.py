@@ -4,8 +4,8 @@ from datetime import timedelta
 
 from sqlalchemy import Connection, Engine, text
 
-from eci_stream.audit import totals
-from eci_stream.audit.database import release_locks_if_frozen
+from eci_stream.audit import expiry, totals
+from eci_stream.audit.database import release_locks_if_frozen, use_indexes
 from eci_stream.audit.digests import keep_digests
 from eci_stream.audit.replaying import History, JournalReplay, UnknownStart, move_base, read_histories
 
@@ -31,8 +31,8 @@ _NOTE_RETENTION = text("""
 """)
 
 
-def prune_step(database: Engine, app: str, partition: int, keep: timedelta) -> bool:
-    """Remove some of what is older than `keep`, in one transaction. True if there may be more."""
+def prune_step(database: Engine, app: str, partition: int, keep: timedelta, ago: timedelta = timedelta(0)) -> bool:
+    """Remove some of what was older than `keep` that long `ago`, in one transaction. True if there may be more."""
     with database.begin() as connection:
         release_locks_if_frozen(connection)
         connection.execute(_NOTE_RETENTION, {"app": app, "days": keep / timedelta(days=1)})
@@ -40,18 +40,18 @@ def prune_step(database: Engine, app: str, partition: int, keep: timedelta) -> b
         lock = text("SELECT pg_try_advisory_xact_lock(hashtext(:app), :partition)")
         if not connection.scalar(lock, {"app": app, "partition": partition}):
             return False
-        old = {"app": app, "keep": keep, "most": _REJECTIONS_PER_STEP}
+        old = {"app": app, "keep": keep + ago, "most": _REJECTIONS_PER_STEP}
         return bool(connection.execute(_DELETE_REJECTED, old).rowcount) or any(
-            _prune(connection, history, keep)
+            _prune(connection, history, keep, ago)
             for history in read_histories(connection, app)
             if history.partition == partition
         )
 
 
-def _prune(connection: Connection, history: History, keep: timedelta) -> bool:
-    values = {"history": history.id, "keep": keep, "most": _ENTRIES_PER_STEP}
+def _prune(connection: Connection, history: History, keep: timedelta, ago: timedelta) -> bool:
+    values = {"history": history.id, "keep": keep + ago, "most": _ENTRIES_PER_STEP}
     if connection.scalar(_EXPIRED, values):
-        _delete(connection, history, history.entries, history.outcomes)
+        _delete(connection, history, history.entries, history.outcomes, keep)
         for table in ("chain", "base_seals", "base_series", "bases", "histories"):
             connection.execute(text(f"DELETE FROM eci_private.{table} WHERE history = :history"), values)
         return True
@@ -62,12 +62,12 @@ def _prune(connection: Connection, history: History, keep: timedelta) -> bool:
         replay = _fold(connection, history, last.number)
     except UnknownStart:
         move_base(connection, history.id, last.number, last.outcomes_stored)
-        _delete(connection, history, last.number, last.outcomes_stored)
+        _delete(connection, history, last.number, last.outcomes_stored, keep)
         return True
     if replay.entries == history.removed_entries:
         return False
     replay.save_as_base()
-    _delete(connection, history, replay.entries, replay.outcomes)
+    _delete(connection, history, replay.entries, replay.outcomes, keep)
     return True
 
 
@@ -82,18 +82,21 @@ def _fold(connection: Connection, history: History, through: int) -> JournalRepl
     return replay
 
 
-def _delete(connection: Connection, history: History, entries: int, outcomes: int) -> None:
-    keep_digests(connection, history, outcomes)
+def _delete(connection: Connection, history: History, entries: int, outcomes: int, keep: timedelta) -> None:
     release_locks_if_frozen(connection)
+    expiry.give_way_to_drops(connection)
+    keep_digests(connection, history, outcomes)
+    use_indexes(connection)
+    sums = totals.sum_rows(connection, history.id, expiry.expired_through(connection, history.id), outcomes)
+    expiry.remove_rows(connection, history.app, history.id, outcomes, keep)
     values = {"app": history.app, "partition": history.partition, "history": history.id}
     values |= {"entries": entries, "outcomes": outcomes}
     for statement in (
         "DELETE FROM eci_private.journal WHERE history = :history AND number <= :entries",
         "DELETE FROM eci_private.chain WHERE history = :history AND number < :entries",
         "DELETE FROM eci_private.revisions WHERE history = :history AND number <= :outcomes",
-        "DELETE FROM eci_private.quantiles WHERE history = :history AND number <= :outcomes",
         # The writer adds to the same sums under this lock.
         "SELECT FROM eci_private.histories WHERE (app, partition) = (:app, :partition) FOR NO KEY UPDATE",
     ):
         connection.execute(text(statement), values)
-    totals.remove_rows(connection, history.id, outcomes)
+    totals.subtract(connection, sums)

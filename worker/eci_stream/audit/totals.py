@@ -21,28 +21,41 @@ _SELECT = "SELECT track, " + ", ".join(f"{formula} AS {name}" for name, formula 
 _INSERT = f"INSERT INTO eci_private.totals AS t (track, {', '.join(_COLUMNS)}) {_SELECT}"
 
 # OFFSET 0 pins the plan to one index range per history.
-_ADD = text(f"""
+_ADD = f"""
     {_INSERT}
-    FROM unnest(CAST(:histories AS integer[]), CAST(:after AS bigint[])) AS new (history, after),
-        LATERAL (SELECT * FROM eci_private.judged WHERE history = new.history AND number > new.after OFFSET 0) j
+    FROM unnest(CAST(:histories AS integer[]), CAST(:after AS bigint[])) AS new (history, after), LATERAL (
+        SELECT o.*, j.* FROM ONLY {{table}} o JOIN eci_private.tracks USING (track),
+            eci_private.judge(level, lower, upper, actual, calibrated) j
+        WHERE history = new.history AND number > new.after OFFSET 0
+    ) judged
     GROUP BY track
     ON CONFLICT (track) DO UPDATE SET {", ".join(f"{name} = t.{name} + excluded.{name}" for name in _ADDED)},
         first_time = least(t.first_time, excluded.first_time), last_time = greatest(t.last_time, excluded.last_time)
+"""
+_SUM_RANGE = text(f"""
+    SELECT CAST(array_agg(sums) AS text) FROM (
+        {_SELECT} FROM eci_private.judged WHERE history = :history AND number > :after AND number <= :through
+        GROUP BY track
+    ) sums
 """)
 # Subtracting most of a float sum leaves its rounding error behind, so such a track is counted afresh.
 _SUBTRACT = text(f"""
-    UPDATE eci_private.totals t SET {", ".join(f"{name} = t.{name} - old.{name}" for name in _ADDED)}
-    FROM ({_SELECT} FROM eci_private.judged WHERE history = :history AND number <= :through GROUP BY track) old
-    WHERE t.track = old.track
-    RETURNING t.track,
-        t.n + t.warming + t.unlabelled = 0 OR {" OR ".join(f"t.{name} < old.{name}" for name in _SUMS)} AS doubtful
+    UPDATE eci_private.totals t SET {", ".join(f"{name} = t.{name} - gone.{name}" for name in _ADDED)}
+    FROM unnest(CAST(:sums AS eci_private.totals[])) gone WHERE t.track = gone.track
+    RETURNING t.track, gone.first_time <= t.first_time AS was_first, gone.last_time >= t.last_time AS was_last,
+        t.n + t.warming + t.unlabelled = 0 OR {" OR ".join(f"t.{name} < gone.{name}" for name in _SUMS)} AS doubtful
 """)
 _RECOUNT = text(f"{_INSERT} FROM eci_private.judged WHERE track = ANY(CAST(:tracks AS integer[])) GROUP BY track")
-_REDATE = text("""
-    UPDATE eci_private.totals t
-    SET (first_time, last_time) = (SELECT min(time), max(time) FROM eci_private.outcomes o WHERE o.track = t.track)
+# Starting from the old date passes over the rows that expired before.
+_REDATE = """
+    UPDATE eci_private.totals t SET {end} = coalesce((
+        SELECT time FROM eci_private.kept o WHERE o.track = t.track AND time {inwards} t.{end}
+        ORDER BY time {order} LIMIT 1
+    ), {end})
     WHERE track = ANY(CAST(:tracks AS integer[]))
-""")
+"""
+_REDATE_FIRST = text(_REDATE.format(end="first_time", inwards=">=", order="ASC"))
+_REDATE_LAST = text(_REDATE.format(end="last_time", inwards="<=", order="DESC"))
 _DIFFERENCES = [f"t.{name} IS DISTINCT FROM c.{name}" for name in _COLUMNS if name not in _SUMS] + [
     f"abs(t.{name} - c.{name}) > greatest(c.{name}, 1e-200) * 1e-8" for name in _SUMS
 ]
@@ -56,18 +69,24 @@ _COMPARE = text(f"""
 """)
 
 
-def add_new_rows(connection: Connection, after: dict[int, int]) -> None:
-    """Add each history's outcomes that come after the given number."""
-    connection.execute(_ADD, {"histories": list(after), "after": list(after.values())})
+def add_new_rows(connection: Connection, table: str, after: dict[int, int]) -> None:
+    """Add each history's outcomes that come after the given number. They are all in that table."""
+    connection.execute(text(_ADD.format(table=table)), {"histories": list(after), "after": list(after.values())})
 
 
-def remove_rows(connection: Connection, history: int, through: int) -> None:
-    """Delete a history's outcomes up to a number, and take them out of the sums."""
-    rows = {"history": history, "through": through}
-    changed = connection.execute(_SUBTRACT, rows).all()
-    connection.execute(text("DELETE FROM eci_private.outcomes WHERE history = :history AND number <= :through"), rows)
+def sum_rows(connection: Connection, history: int, after: int, through: int) -> str | None:
+    """The sums of a range of a history's outcomes, as Postgres writes them. Only `subtract` reads them."""
+    sums: str | None = connection.scalar(_SUM_RANGE, {"history": history, "after": after, "through": through})
+    return sums
+
+
+def subtract(connection: Connection, sums: str | None) -> None:
+    """Take rows out of the roll-up, once they are removed."""
+    changed = connection.execute(_SUBTRACT, {"sums": sums}).all()
     recount(connection, [row.track for row in changed if row.doubtful])
-    connection.execute(_REDATE, {"tracks": [row.track for row in changed if not row.doubtful]})
+    sound = [row for row in changed if not row.doubtful]
+    connection.execute(_REDATE_FIRST, {"tracks": [row.track for row in sound if row.was_first]})
+    connection.execute(_REDATE_LAST, {"tracks": [row.track for row in sound if row.was_last]})
 
 
 def recount(connection: Connection, tracks: list[int]) -> None:

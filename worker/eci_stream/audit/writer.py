@@ -7,6 +7,7 @@ import asyncio
 import logging
 import threading
 import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from datetime import timedelta
 from functools import partial
@@ -20,12 +21,14 @@ from kafka import KafkaAdminClient
 from eci_stream.audit import failures, positions
 from eci_stream.audit.database import DatabaseError, describe_failure, open_database
 from eci_stream.audit.erasing import erase_when_due
+from eci_stream.audit.expiry import delete_overdue, drop_spent
 from eci_stream.audit.extents import open_admin, read_extents, topics_of
 from eci_stream.audit.health_rows import HealthFollower
 from eci_stream.audit.latest_follower import LatestFollower
 from eci_stream.audit.migrate import NarrowEncoding, check_encoding, upgrade
 from eci_stream.audit.positions import Extent, Overtaken, Position, Source
 from eci_stream.audit.reading import BatchSize, Reading
+from eci_stream.audit.segments import open_when_due
 from eci_stream.audit.status import AuditStatus
 from eci_stream.audit.store import Slice, Store
 from eci_stream.audit.tasks import briefly, cancel, in_thread, until
@@ -38,6 +41,7 @@ from eci_stream.settings import Settings
 log = logging.getLogger(__name__)
 
 _SURVEY_SECONDS = 5.0
+_SEGMENT_SECONDS = 15.0
 _SILENCE_SECONDS = 15
 _REPEAT_WARNING_SECONDS = 30.0
 _LONGEST_PAUSE_SECONDS = 5.0
@@ -99,14 +103,16 @@ class AuditWriter:
             stack.push_async_callback(lambda: briefly(membership.leave()))
             await membership.join(self._streams)
             self._partitions = frozenset()
+            keep = None if (days := self._settings.retention_days) is None else timedelta(days=days)
             jobs = [
                 asyncio.create_task(self._write(membership, fetcher, admin)),
                 asyncio.create_task(self._watch(membership, admin)),
+                asyncio.create_task(self._tend_segments(keep)),
                 asyncio.create_task(erase_when_due(self._settings, self._database, fetcher, self._being_stored)),
                 *(asyncio.create_task(follower.run(lambda: self._partitions)) for follower in self._followers),
             ]
-            if self._settings.retention_days is not None:
-                jobs.append(asyncio.create_task(self._prune(timedelta(days=self._settings.retention_days))))
+            if keep is not None:
+                jobs.append(asyncio.create_task(self._prune(keep)))
             stack.push_async_callback(cancel, jobs)
             await asyncio.gather(*jobs)
 
@@ -172,20 +178,37 @@ class AuditWriter:
                     shown = offsets
 
     async def _prune(self, keep: timedelta) -> NoReturn:
-        """No failure here stops the storing."""
         from eci_stream.audit.retention import prune_step
+
+        def step(partition: int, began: float) -> bool:
+            # Under steady traffic something more has always grown old, and the next partition would never get its turn.
+            ago = timedelta(seconds=time.monotonic() - began)
+            return prune_step(self._database, self._settings.app, partition, keep, ago)
 
         while True:
             for partition in [source.partition for source in self._offsets if source.stream == "journal"]:
-                try:
-                    while await in_thread(partial(prune_step, self._database, self._settings.app, partition, keep)):
-                        pass
-                except Exception as error:
-                    self._status.pruning_failures += 1
-                    why = describe_failure(self._url, error) if isinstance(error, DatabaseError) else str(error)
-                    trace = None if isinstance(error, (EciError, *DatabaseError)) else error
-                    log.error("Retention is removing nothing from partition %d. %s", partition, why, exc_info=trace)
+                failure = f"Retention is removing nothing from partition {partition}."
+                await self._repeat(partial(step, partition, time.monotonic()), failure)
             await asyncio.sleep(min(max(keep.total_seconds() / 100, 1), 3600) if self._offsets else 1)
+
+    async def _tend_segments(self, keep: timedelta | None) -> NoReturn:
+        where = (self._database, self._settings.app)
+        while True:
+            await asyncio.sleep(_SEGMENT_SECONDS)
+            await self._repeat(partial(open_when_due, *where, keep), "No new segment of the history can be opened.")
+            await self._repeat(partial(drop_spent, *where), "An expired segment of the history cannot be dropped.")
+            await self._repeat(partial(delete_overdue, *where), "Expired rows of the history cannot be deleted.")
+
+    async def _repeat(self, step: Callable[[], bool], failure: str) -> None:
+        """Until there is no more to do. No failure here stops the storing."""
+        try:
+            while await in_thread(step):
+                pass
+        except Exception as error:
+            self._status.pruning_failures += 1
+            why = describe_failure(self._url, error) if isinstance(error, DatabaseError) else str(error)
+            trace = None if isinstance(error, (EciError, *DatabaseError)) else error
+            log.error("%s %s", failure, why, exc_info=trace)
 
     def _being_stored(self) -> frozenset[int]:
         return self._partitions if self._status.connected else frozenset()

@@ -56,7 +56,7 @@ FROM eci_private.quantiles q
     JOIN eci_private.tracks t USING (track)
     JOIN eci_private.probabilities USING (probabilities_key)
     CROSS JOIN LATERAL (
-        SELECT * FROM eci_private.outcomes o
+        SELECT * FROM eci_private.kept o
         WHERE (o.history, o.number, o.track, o.time) = (q.history, q.number, q.track, q.time) LIMIT 1
     ) o
     LEFT JOIN LATERAL (
