@@ -130,14 +130,16 @@ def test_the_roll_up_is_dated_by_the_rows_that_remain(filler):
     accept_gap(filler)  # so that made-up outcomes can be removed with no replay
     roll(filler)
     filler.publisher.publish([label_event("other", START, 0.0, START)])
-    for hours in ((1, 9), (3, 7), (4, 5, 6)):
+    for entry, hours in enumerate(((1, 9), (3, 7), (5, 6), (8,), (4,)), 1):
+        if entry == 4:  # the next segment begins later, and then gets an earlier time
+            roll(filler)
         filler.put("outcomes", [outcome(hour, 0.0) for hour in hours])
         filler.write(journal=filler.publisher.publish([label_event("other", START, 0.0, START)])["journal"])
     roll(filler)
     dates = "SELECT n, extract(hour FROM first_time) AS first, extract(hour FROM last_time) AS last FROM eci.coverage"
-    for entries, expected in ((1, (5, 3, 7)), (2, (3, 4, 6))):
+    for entries, expected in ((1, (6, 3, 8)), (2, (4, 4, 8)), (4, (1, 4, 4))):
         retain(filler, entries)
-        assert ([tuple(row.values()) for row in filler.sql(dates)], on_disk(filler)) == ([expected], 7)
+        assert ([tuple(row.values()) for row in filler.sql(dates)], on_disk(filler)) == ([expected], 8)
 
 
 def test_a_snapshot_from_before_the_expiry_keeps_its_rows(split):
@@ -172,7 +174,7 @@ def test_a_batch_that_comes_late_into_a_spent_segment_is_kept(split, monkeypatch
     retain(split, 3)
     assert expiry.drop_spent(split.database, split.app)
     assert split.sql("SELECT segment FROM eci_private.segments WHERE spent") == [{"segment": 1}]
-    monkeypatch.setattr(store, "tables_to_write", lambda *_: segments.Tables.of(1))
+    monkeypatch.setattr(store, "segment_to_write", lambda *_: 1)
     split.apply(hourly_events(["a", "b"], 10, first=70))
     wait_until(lambda: drop(split) and not split.sql("SELECT FROM eci_private.segments WHERE spent"))
     assert (drop(split), problems(split), count(split.url)) == ([1, 2, 3], [], 200)
@@ -236,8 +238,10 @@ def test_a_segment_is_full_when_the_history_has_doubled_or_it_spans_a_part_of_th
     assert not segments.open_when_due(filler.database, filler.app, timedelta(days=9))
     assert segments.open_when_due(filler.database, filler.app, timedelta(days=7))
     filler.sql("UPDATE eci_private.segments SET opened_at = now() - interval '1 day'")
-    monkeypatch.setattr(segments, "_SMALLEST_BYTES", 2**20)
-    assert not segments.open_when_due(filler.database, filler.app, timedelta(days=7))
+    for limit, value in (("_SMALLEST_BYTES", 2**20), ("_MANY", 4)):
+        with monkeypatch.context() as limited:
+            limited.setattr(segments, limit, value)
+            assert not segments.open_when_due(filler.database, filler.app, timedelta(days=7))
 
 
 def test_a_subscriber_is_sent_no_new_table_and_every_deletion(split):
@@ -291,7 +295,7 @@ def test_a_released_database_takes_segments_and_rows_from_a_released_writer(rele
         assert segments.open_when_due(filler.database, filler.app, None)
         filler.apply(hourly_events(["a"], 10))
         with monkeypatch.context() as as_released:
-            as_released.setattr(store, "tables_to_write", lambda *_: segments.PARENTS)
+            as_released.setattr(store, "segment_to_write", lambda *_: None)
             filler.apply(hourly_events(["a"], 10, first=10))
         filler.apply(hourly_events(["a"], 10, first=20))
         roll(filler)

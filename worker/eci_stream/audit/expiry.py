@@ -88,7 +88,7 @@ def expired_through(connection: Connection, history: int) -> int:
 def remove_rows(connection: Connection, app: str, history: int, through: int, keep: timedelta) -> None:
     """Take a history's outcomes up to that number, and their quantiles, out of every view."""
     step = {"history": history, "after": expired_through(connection, history), "through": through}
-    left = []
+    left: list[str] = []
     for segment in connection.scalars(_TO_BE_DROPPED, {"app": app, "closed_for": keep * (1 - _SOON)}).all():
         tables = Tables.of(segment)
         if connection.scalar(text(f"SELECT number FROM {tables.outcomes} WHERE {_STEP} ORDER BY number LIMIT 1"), step):
@@ -130,7 +130,8 @@ def _drop(database: Engine, app: str, segment: int) -> bool:
             connection.execute(text("UPDATE eci_private.segments SET spent = false WHERE segment = :segment"), which)
             return False
         connection.execute(text(f"DROP TABLE {tables}"))
-        connection.execute(text("DELETE FROM eci_private.segments WHERE segment = :segment"), which)
+        for table in ("segments", "floors"):
+            connection.execute(text(f"DELETE FROM eci_private.{table} WHERE segment = :segment"), which)
         return True
 
 

@@ -99,4 +99,4 @@ def _delete(connection: Connection, history: History, entries: int, outcomes: in
         "SELECT FROM eci_private.histories WHERE (app, partition) = (:app, :partition) FOR NO KEY UPDATE",
     ):
         connection.execute(text(statement), values)
-    totals.subtract(connection, sums)
+    totals.subtract(connection, history.app, sums)

@@ -16,6 +16,7 @@ from eci_stream.audit.database import driver, release_locks_if_frozen
 
 _SMALLEST_BYTES = 256 * 2**20
 _PER_RETENTION: Final = 8
+_MANY = 24  # retention must be stuck
 _COPY_TARGET: Final = re.compile(r"(?<=COPY )eci_private\.(outcomes|quantiles)\b")
 
 
@@ -59,6 +60,10 @@ _SIZES = text(f"""
         FROM eci_private.segments WHERE app = :app
     ) sizes WHERE bytes IS NOT NULL ORDER BY segment
 """)
+_FLOORS = text(f"""
+    SELECT segment, CAST(min(time) AS text) AS floor FROM eci_private.segments JOIN eci_private.floors USING (segment)
+    WHERE app = :app AND {OUTCOMES_OF_SEGMENT} IS NOT NULL GROUP BY segment ORDER BY segment
+""")
 _CLOSE = text("UPDATE eci_private.segments SET closed_at = now() WHERE app = :app AND closed_at IS NULL")
 _OPEN = text("INSERT INTO eci_private.segments (app) VALUES (:app) RETURNING segment")
 _SAME_RIGHTS = text("""
@@ -74,17 +79,24 @@ _SAME_RIGHTS = text("""
 
 
 class SegmentCursor(Cursor[Any]):
-    """Sends a COPY into a parent table to `tables`. Postgres routes no rows between tables that inherit."""
+    """Sends a COPY into a parent table to that of `segment`. Postgres routes no rows between tables that inherit."""
 
-    tables = PARENTS
+    segment: int | None = None
 
     def copy(self, statement: Any, *args: Any, **options: Any) -> AbstractContextManager[Copy]:  # type: ignore[override]
-        return super().copy(_COPY_TARGET.sub(lambda to: getattr(self.tables, to[1]), statement), *args, **options)
+        tables = Tables.of(self.segment)
+        return super().copy(_COPY_TARGET.sub(lambda to: getattr(tables, to[1]), statement), *args, **options)
 
 
-def tables_to_write(connection: Connection, app: str) -> Tables:
-    """The segment may be closed before the rows are in. That is harmless: none is dropped for its dates alone."""
-    return Tables.of(connection.scalar(_WRITABLE, {"app": app}))
+def segment_to_write(connection: Connection, app: str) -> int | None:
+    """It may be closed before the rows are in. That is harmless: none is dropped for its dates alone."""
+    segment: int | None = connection.scalar(_WRITABLE, {"app": app})
+    return segment
+
+
+def read_floors(connection: Connection, app: str) -> dict[int, str]:
+    """Each segment that has had rows, oldest first, and a time that none of them is before."""
+    return {row.segment: row.floor for row in connection.execute(_FLOORS, {"app": app})}
 
 
 def take_turn(connection: Connection, app: str) -> bool:
@@ -106,7 +118,8 @@ def _is_full(connection: Connection, app: str, keep: timedelta | None) -> bool:
     """A query looks into every segment, so there are few: one for each doubling, or each part of the retention."""
     *earlier, last = connection.execute(_SIZES, {"app": app}).all()
     has_doubled = last.bytes >= sum(each.bytes for each in earlier)
-    return bool(last.bytes >= _SMALLEST_BYTES and (has_doubled or (keep and last.age >= keep / _PER_RETENTION)))
+    is_old = keep is not None and 0 < len(earlier) < _MANY and last.age >= keep / _PER_RETENTION
+    return bool(last.bytes >= _SMALLEST_BYTES and (has_doubled or is_old))
 
 
 def open_segment(connection: Connection, app: str) -> None:

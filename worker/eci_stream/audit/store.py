@@ -24,7 +24,7 @@ from eci_stream.audit.records import (
     set_aside,
 )
 from eci_stream.audit.repair_rows import RepairRows
-from eci_stream.audit.segments import SegmentCursor, tables_to_write
+from eci_stream.audit.segments import SegmentCursor, segment_to_write
 from eci_stream.audit.tracks import Tracks, series_key
 from eci_stream.engine.published import Outcome
 from eci_stream.kafka.lineage import Lineage
@@ -153,7 +153,7 @@ class _Transaction:
 
     def _store_outcomes(self, parts: Sequence[Slice]) -> None:
         before = {history.id: history.outcomes for history in self._histories.values()}
-        self._cursor.tables = tables_to_write(self._connection, self._app)
+        self._cursor.segment = segment_to_write(self._connection, self._app)
         with self._cursor.copy(rows.COPY_OUTCOMES) as copy:
             copy.write(rows.HEADER)
             for part in parts:
@@ -161,7 +161,7 @@ class _Transaction:
                     outcomes = self._parse(parse_outcome, part, part.records[start : start + _CHUNK])
                     copy.write(self._encode(self._histories[part.source.partition], outcomes))
             copy.write(rows.TRAILER)
-        totals.add_new_rows(self._connection, self._cursor.tables.outcomes, before)
+        totals.add_new_rows(self._connection, self._cursor.segment, before)
         self._quantiles.store(self._cursor)
         if self._revisions:
             self._store_revisions(before)

@@ -11,6 +11,15 @@ CREATE TABLE eci_private.segments (
 );
 CREATE UNIQUE INDEX segments_open ON eci_private.segments (app) WHERE closed_at IS NULL;
 
+-- No outcome of a segment is about an earlier time than the least of its floors. Each writer keeps its own row, under
+-- the number of a history that it has locked, and so waits for no other.
+CREATE TABLE eci_private.floors (
+    segment integer NOT NULL,
+    history integer NOT NULL,
+    time timestamptz NOT NULL,
+    PRIMARY KEY (segment, history)
+);
+
 -- The one definition of a miss, a width and a score. With one side open, the score is the quantile loss of
 -- the other side over the miss rate, as the Winkler score is for two.
 -- The planner inlines it. It is a function so that the writer can apply it to one segment, and lock no other.
