@@ -47,7 +47,7 @@ def measure(brokers: str, database_url: str, outcomes: int = 1_000_000, series: 
         try:
             rows, records = _publish(settings, series, max(outcomes // series, 1))
             _run_writer(settings, database, records)  # to warm up, and to give the peer its rows
-            with database.cursor().copy("COPY eci_private.outcomes TO STDOUT (FORMAT binary)") as copy:
+            with database.cursor().copy("COPY (TABLE eci_private.outcomes) TO STDOUT (FORMAT binary)") as copy:
                 ready_made = b"".join(copy)
             timings = [
                 (*_run_writer(settings, database, records), _run_copy(database, ready_made)) for _ in range(runs)
