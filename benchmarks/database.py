@@ -17,9 +17,20 @@ def rows(session: Session) -> Iterator[Result]:
 
 
 def queries(session: Session) -> Iterator[Result]:
-    """Audit queries over ten million outcomes."""
-    found = audit_queries.measure(session.database_url, session.size(10_000_000, 150_000), runs=session.runs)
+    """Ingest and queries at one, ten and thirty million outcomes, and retention."""
+    found = audit_queries.measure(session.database_url, session.size(30_000_000, 150_000), runs=session.runs)
     session.measured["bytes_per_row"] = found["bytes_per_row"]
-    for key, title in _QUERIES.items():
-        ours = f"{found[key]['rows']:,} rows from {found['outcomes']:,} outcomes"
-        yield Result(f"Query: {title}", found[key]["median_s"], "s", ours, samples=found)
+    for stop in [*found["earlier"], found]:
+        size, ingest = f"{stop['outcomes']:,} outcomes", stop["ingest"]
+        yield Result(
+            f"Ingest at {size}",
+            ingest["against_a_new_database"],
+            ours=f"{figure(ingest['rows_per_s'])} rows/s",
+            compared_with="A new database",
+            spread=tuple(ingest["spread"]),
+        )
+        for key, title in _QUERIES.items():
+            ours = f"{stop[key]['rows']:,} rows from {size}"
+            yield Result(f"Query: {title}", stop[key]["median_s"], "s", ours, samples=stop)
+    for how, removal in (found["retention"] or {}).items():
+        yield Result(f"Retention of a million rows, {how}", removal["s_per_million"], "s", f"{removal['rows']:,} rows")

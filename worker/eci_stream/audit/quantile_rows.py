@@ -11,7 +11,7 @@ from eci_stream.audit import rows
 from eci_stream.engine.published import Outcome
 
 _COPY: Final = """
-    COPY eci_private.quantiles (history, track, number, probabilities_key, time, quantiles) FROM STDIN (FORMAT binary)
+    COPY {table} (history, track, number, probabilities_key, time, quantiles) FROM STDIN (FORMAT binary)
 """
 _ADD_PROBABILITIES: Final = "INSERT INTO eci_private.probabilities VALUES (%s, %s) ON CONFLICT DO NOTHING"
 _FIELDS: Final = 6
@@ -37,10 +37,10 @@ class QuantileRows:
         head = _pack_head(_FIELDS, 4, history, 4, track, 8, number, 8, key)
         self._pieces += (head, rows.time_field(outcome.time), _array([quantile.value for quantile in quantiles]))
 
-    def store(self, cursor: Cursor[Any]) -> None:
+    def store(self, cursor: Cursor[Any], table: str) -> None:
         if not self._pieces:
             return
-        with cursor.copy(_COPY) as copy:
+        with cursor.copy(_COPY.format(table=table).encode()) as copy:
             copy.write(b"".join([rows.HEADER, *self._pieces, rows.TRAILER]))
         # The order keeps two writers from deadlocking.
         cursor.executemany(_ADD_PROBABILITIES, sorted((key, list(ps)) for ps, key in self._keys.items()))

@@ -7,7 +7,7 @@ from struct import Struct
 from typing import Any, Final
 
 COPY_OUTCOMES: Final = """
-    COPY eci_private.outcomes (
+    COPY {table} (
         track, method, time, issued_at, observed_at,
         history, number, id, forecast, calibrated, issued_after_label, superseded, actual, lower, upper
     ) FROM STDIN (FORMAT binary)

@@ -4,12 +4,9 @@ A segment is a pair of tables that inherit from `outcomes` and `quantiles`. Unti
 two themselves, as do the rows of any writer that cannot use segments.
 """
 
-import re
-from contextlib import AbstractContextManager
 from datetime import timedelta
-from typing import Any, Final, NamedTuple
+from typing import Final, NamedTuple
 
-from psycopg import Copy, Cursor
 from sqlalchemy import Connection, Engine, text
 
 from eci_stream.audit.database import driver, release_locks_if_frozen
@@ -17,7 +14,6 @@ from eci_stream.audit.database import driver, release_locks_if_frozen
 _SMALLEST_BYTES = 256 * 2**20
 _PER_RETENTION: Final = 8
 _MANY = 24  # retention must be stuck
-_COPY_TARGET: Final = re.compile(r"(?<=COPY )eci_private\.(outcomes|quantiles)\b")
 
 
 class Tables(NamedTuple):
@@ -76,16 +72,6 @@ _SAME_RIGHTS = text("""
     )
     FROM pg_class, aclexplode(relacl) WHERE oid = CAST(:parent AS regclass)
 """)
-
-
-class SegmentCursor(Cursor[Any]):
-    """Sends a COPY into a parent table to that of `segment`. Postgres routes no rows between tables that inherit."""
-
-    segment: int | None = None
-
-    def copy(self, statement: Any, *args: Any, **options: Any) -> AbstractContextManager[Copy]:  # type: ignore[override]
-        tables = Tables.of(self.segment)
-        return super().copy(_COPY_TARGET.sub(lambda to: getattr(tables, to[1]), statement), *args, **options)
 
 
 def segment_to_write(connection: Connection, app: str) -> int | None:

@@ -24,7 +24,7 @@ from eci_stream.audit.records import (
     set_aside,
 )
 from eci_stream.audit.repair_rows import RepairRows
-from eci_stream.audit.segments import SegmentCursor, segment_to_write
+from eci_stream.audit.segments import Tables, segment_to_write
 from eci_stream.audit.tracks import Tracks, series_key
 from eci_stream.engine.published import Outcome
 from eci_stream.kafka.lineage import Lineage
@@ -111,7 +111,7 @@ class Store:
 class _Transaction:
     def __init__(self, connection: Connection, app: str, tracks: Tracks, refused: Sequence[Rejection]) -> None:
         self._connection = connection
-        self._cursor = SegmentCursor(driver(connection))
+        self._cursor = driver(connection).cursor()
         self._app = app
         self._tracks = tracks
         self._histories: dict[int, _History] = {}
@@ -153,16 +153,17 @@ class _Transaction:
 
     def _store_outcomes(self, parts: Sequence[Slice]) -> None:
         before = {history.id: history.outcomes for history in self._histories.values()}
-        self._cursor.segment = segment_to_write(self._connection, self._app)
-        with self._cursor.copy(rows.COPY_OUTCOMES) as copy:
+        segment = segment_to_write(self._connection, self._app)
+        tables = Tables.of(segment)  # Postgres routes no rows between tables that inherit
+        with self._cursor.copy(rows.COPY_OUTCOMES.format(table=tables.outcomes).encode()) as copy:
             copy.write(rows.HEADER)
             for part in parts:
                 for start in range(0, len(part.records), _CHUNK):
                     outcomes = self._parse(parse_outcome, part, part.records[start : start + _CHUNK])
                     copy.write(self._encode(self._histories[part.source.partition], outcomes))
             copy.write(rows.TRAILER)
-        totals.add_new_rows(self._connection, self._cursor.segment, before)
-        self._quantiles.store(self._cursor)
+        totals.add_new_rows(self._connection, segment, before)
+        self._quantiles.store(self._cursor, tables.quantiles)
         if self._revisions:
             self._store_revisions(before)
 
