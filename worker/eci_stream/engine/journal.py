@@ -67,6 +67,12 @@ def encode_entries(
     return entries
 
 
+def encode_empty_entry(sequence: int, now: int, first: dict[str, Any], fresh_policy: Policy | None = None) -> bytes:
+    """An entry with no events, which begins with fields that the engine passes over."""
+    entry = first | {"v": VERSION, "sequence": sequence, "now": now} | dict.fromkeys(_COLUMNS, ())
+    return orjson.dumps(entry | ({"policy": fresh_policy.to_dict(), "fresh": True} if fresh_policy else {}))
+
+
 def decode_entry(value: bytes) -> Entry:
     try:
         entry = orjson.loads(value)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from typing import Final
 
 from aiokafka import TopicPartition
@@ -19,7 +19,7 @@ _POLL_SECONDS: Final = 0.02
 
 async def scan(
     fetcher: Fetcher, partition: TopicPartition, start: int = 0, end: int | None = None
-) -> AsyncIterator[Record]:
+) -> AsyncGenerator[Record, None]:
     """The committed records that Kafka still holds from `start` on.
 
     With an `end`, it waits for the transactions that are open before it. With none, it reads until it has caught up.

@@ -67,6 +67,12 @@ class Transactions:
         async with asyncio.timeout(TIMEOUT_SECONDS):
             await self._producer.start()
 
+    async def await_partitions(self, topic: str, count: int) -> None:
+        """It can write to a partition that was just added only once it has heard of it."""
+        async with asyncio.timeout(TIMEOUT_SECONDS):
+            while len(await self._producer.partitions_for(topic)) < count:
+                await self._producer.client.force_metadata_update()
+
     async def close(self) -> None:
         await abandon(self._producer)
 

@@ -1,7 +1,7 @@
 """How the reader of gathered inputs passes events on: in merged order, and many to a record of the rerouted topic."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Final
 
 import msgspec
@@ -96,6 +96,14 @@ def decode_forwarded(record: Record) -> list[Event]:
         )
         for place, r in enumerate(rows)
     ]  # fmt: skip
+
+
+def split_forwarded(record: Record, start: int, home_of: Callable[[str], int]) -> Iterator[tuple[int, bytes]]:
+    """Its events from that place on, as records for their homes."""
+    rows: dict[int, list[_Row]] = defaultdict(list)
+    for event in decode_forwarded(record)[start:]:
+        rows[home_of(event.series)].append(_row(event, event.origin.original, event.origin.is_scattered))
+    return ((home, value) for home, passed in rows.items() for value in _records(passed))
 
 
 def _row(e: Event, original: Original, is_scattered: bool) -> _Row:

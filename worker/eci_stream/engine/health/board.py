@@ -50,6 +50,11 @@ def standings_in(changelog: dict[bytes, bytes]) -> Iterator[tuple[str, Standing,
         raise damaged("health record", error) from error
 
 
+def series_with_standing(key: bytes) -> str | None:
+    """The series whose standing has this key, if it is a standing's."""
+    return key.removeprefix(_PREFIX).decode() if key.startswith(_PREFIX) else None
+
+
 class HealthBoard:
     """A series is judged in a batch that changes its evidence. A round, about each second, finds the slower faults."""
 
