@@ -55,7 +55,7 @@ def read_erasures(connection: Connection, app: str) -> list[Erasure]:
 
 def last_erased(erasures: Sequence[Erasure], histories: Sequence[History], history: History) -> dict[str, float]:
     """For each series that has been erased from this history, the entry from which its rows are there again."""
-    later = {other.id for other in histories if other.partition == history.partition and other.id >= history.id}
+    later = {other.id for other in histories if other.id >= history.id}  # of any partition: a series may have moved
     return {
         erasure.series: erasure.entry if erasure.history == history.id else inf
         for erasure in erasures
