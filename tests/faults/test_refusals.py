@@ -133,7 +133,7 @@ def test_added_partitions(deployment, deploy, tmp_path):
     assert "ECI_PARTITIONS is 3" in refusal(deployment)
     deployment.settings = deployment.settings.model_copy(update={"partitions": None})
     message = refusal(deployment)
-    assert "the state was built for 3" in message and "set ECI_APP to a new name" in message
+    assert "the state was built for 3" in message and "`eci repartition 4`" in message
     deployment.terminate(*deployment.audit_writers)
 
     # The old app's rows stay in its database, so the new one gets its own.

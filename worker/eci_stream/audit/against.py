@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 
 from eci_stream.audit import chain
 from eci_stream.audit.digests import digest_rows
+from eci_stream.audit.ended_states import read_crossed
 from eci_stream.audit.erasures import read_erasures
 from eci_stream.audit.replaying import History
 from eci_stream.audit.seal import HistorySeal, Seal, applied_retention, count_gaps
@@ -94,8 +95,10 @@ class _Comparing:
         yield from self._check_rows(sealed, history)
 
     def _check_absent(self, sealed: HistorySeal, histories: Sequence[History]) -> Iterator[Problem]:
-        """Retention removes a whole history only after a gap has closed it."""
-        if any(h.partition == sealed.partition and h.id > sealed.history and h.follows_gap for h in histories):
+        """Retention removes a whole history only after a gap or a move has closed it."""
+        later = [h for h in histories if h.partition == sealed.partition and h.id > sealed.history]
+        is_before_move = sealed.history <= max(read_crossed(self._connection, self._seal.app).values(), default=0)
+        if any(h.follows_gap or is_before_move for h in later):
             yield from self._check_removal(sealed, sealed.entries, sealed.outcomes)
         elif sealed.entries or sealed.outcomes:
             what = f"its whole history is gone: {sealed.entries:,} journal entries and {sealed.outcomes:,} outcomes."

@@ -34,6 +34,14 @@ _STORE: Final = """
     ON CONFLICT (digest) DO UPDATE
     SET (since, state, previous, detail) = (excluded.since, excluded.state, excluded.previous, excluded.detail)
 """
+_CLAIM: Final = """
+    INSERT INTO eci_private.health_origins AS o
+    SELECT * FROM json_to_recordset(%(changes)s::json) AS c (digest uuid, partition integer, since timestamptz)
+    ORDER BY digest
+    ON CONFLICT (digest) DO UPDATE SET (partition, since) = (excluded.partition, excluded.since)
+    WHERE o.partition = excluded.partition OR o.since <= excluded.since
+    RETURNING replace(digest::text, '-', '')
+"""
 
 
 class HealthFollower(Follower):
@@ -53,10 +61,12 @@ class HealthFollower(Follower):
             positions.move_to(connection, self._app, source, extent, extent.first)
 
     def _store(self, batch: Sequence[Slice]) -> None:
-        changes = [change for part in batch for _, change in readable(part, _parse_storable)]
         with self._transaction() as connection:
             self._advance(connection, batch)
-            store_health(driver(connection).cursor(), self._app, changes)
+            cursor = driver(connection).cursor()
+            for part in batch:
+                changes = [change for _, change in readable(part, _parse_storable)]
+                store_health(cursor, self._app, _not_outdated(cursor, self._app, part.source.partition, changes))
 
 
 def likeness(series: str) -> str:
@@ -68,7 +78,7 @@ def store_health(cursor: Cursor[Any], app: str, changes: Iterable[Health]) -> No
     """`changes` are in each series' own order."""
     rows = [
         {
-            "digest": xxh3_128_hexdigest(orjson.dumps([app, name])),
+            "digest": _digest(app, name),
             "likeness": series_key(app, likeness(name)),
             "since": change.since.astimezone(UTC),
             "series": name,
@@ -80,6 +90,19 @@ def store_health(cursor: Cursor[Any], app: str, changes: Iterable[Health]) -> No
     ]
     if rows:
         cursor.execute(_STORE, {"app": app, "changes": orjson.dumps(rows).decode()})
+
+
+def _not_outdated(cursor: Cursor[Any], app: str, partition: int, changes: Iterable[Health]) -> list[Health]:
+    """Each series' last, unless a later one was read on the partition that it has moved to."""
+    last = {_digest(app, change.series): change for change in changes}
+    if not last:
+        return []
+    rows = [{"digest": key, "partition": partition, "since": one.since.astimezone(UTC)} for key, one in last.items()]
+    return [last[key] for (key,) in cursor.execute(_CLAIM, {"changes": orjson.dumps(rows).decode()}).fetchall()]
+
+
+def _digest(app: str, series: str) -> str:
+    return xxh3_128_hexdigest(orjson.dumps([app, series]))
 
 
 def _parse_storable(value: bytes) -> Health:

@@ -112,6 +112,16 @@ def create(connection: Connection, app: str, extents: Mapping[Source, Extent]) -
         connection.execute(_OPEN_HISTORIES, {"app": app})
 
 
+def begin_histories(connection: Connection, app: str) -> None:
+    """End all of the app's, so that each new one has a higher number than any before."""
+    for statement in (
+        "SELECT FROM eci_private.histories WHERE app = :app AND closed_at IS NULL ORDER BY partition FOR NO KEY UPDATE",
+        "UPDATE eci_private.histories SET closed_at = now() WHERE app = :app AND closed_at IS NULL",
+    ):
+        connection.execute(text(statement), {"app": app})
+    connection.execute(_OPEN_HISTORIES, {"app": app})
+
+
 def find_gaps(
     stored: Mapping[Source, Position], extents: Mapping[Source, Extent], truncations: Mapping[Source, int]
 ) -> list[Gap]:

@@ -1,12 +1,13 @@
 """Runs a history's stored journal through the engine again, from the state that retention left."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import orjson
 from sqlalchemy import Connection, text
 
+from eci_stream.audit.moves import Move, read_part, take_snapshots
 from eci_stream.audit.tracks import series_key
 from eci_stream.engine.core import Engine
 from eci_stream.engine.journal import Entry, decode_entry
@@ -15,8 +16,10 @@ from eci_stream.engine.policy import Policy
 from eci_stream.engine.snapshot import dump_series, load_series
 from eci_stream.engine.stored import StateError
 from eci_stream.errors import EciError
+from eci_stream.kafka.partitioning import home_partition
 
 _ENTRIES_AT_ONCE = 64
+_UNFINISHED = ""  # no series has this name. In a base, it stands for the start of a moved series' snapshot
 
 _HISTORIES = text("""
     SELECT history, app, partition, h.entries, h.outcomes,
@@ -33,6 +36,10 @@ _ENTRIES = text("""
     ORDER BY number LIMIT :most
 """)
 _SOME_SERIES = "eci_private.base_series WHERE history = :history AND series_key = ANY(CAST(:keys AS bigint[]))"
+_OTHER_SERIES = """
+    SELECT state FROM eci_private.base_series
+    WHERE history = :history AND series_key NOT IN (SELECT unnest(CAST(:keys AS bigint[])))
+"""
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,10 @@ class History:
     follows_gap: bool
 
 
+# Gives the partitions before a move that were replayed up to it, and those of their series that came to this history.
+HandOver: TypeAlias = Callable[[History, Move], tuple[Set[int], Iterable[bytes]]]
+
+
 class BrokenJournal(EciError):
     """An entry is missing, out of place or unreadable."""
 
@@ -66,12 +77,18 @@ def read_histories(connection: Connection, app: str) -> list[History]:
 class JournalReplay:
     """Runs a history's journal through an engine again. It loads a series from the base only when one is named."""
 
-    def __init__(self, connection: Connection, history: History) -> None:
+    def __init__(self, connection: Connection, history: History, hand_over: HandOver | None = None) -> None:
+        """After a move, a series goes on from what `hand_over` gives, or else from its snapshot in the journal."""
         self._connection = connection
+        self._hand_over = hand_over
+        self.trusted_series = 0  # that were taken from such snapshots
+        self._move: Move | None = None
+        self._proved: Set[int] = set()
+        self._arriving = bytearray()
         self._history = history
         self.entries = history.removed_entries
         self.outcomes = history.removed_outcomes
-        self._sequence = history.base_sequence
+        self.sequence = history.base_sequence
         self._engine = Engine(Policy.from_dict(orjson.loads(history.base_policy))) if history.base_policy else None
         self._named: set[str] = set()
         self._restarted = False
@@ -87,9 +104,11 @@ class JournalReplay:
                 try:
                     entry = decode_entry(value)
                     output = self._apply(entry)
+                    if not entry.events:
+                        self._take_in(*read_part(value))
                 except StateError as error:
                     raise BrokenJournal(f"Journal entry {number} cannot be replayed. {error}") from None
-                self.entries, self._sequence = number, entry.sequence
+                self.entries, self.sequence = number, entry.sequence
                 self.outcomes += len(output.outcome_structs)
                 yield entry, output
 
@@ -102,23 +121,57 @@ class JournalReplay:
                 text("DELETE FROM eci_private.base_series WHERE history = :history"), {"history": history.id}
             )
         self._connection.execute(text(f"DELETE FROM {_SOME_SERIES}"), self._selecting(self._named))
+        states = [(name, dump_series(engine, name)) for name in engine.series]
+        states += [(_UNFINISHED, bytes(self._arriving))] if self._arriving else []
         if rows := [
-            {"history": history.id, "key": series_key(history.app, name), "state": dump_series(engine, name)}
-            for name in engine.series
+            {"history": history.id, "key": series_key(history.app, name), "state": state} for name, state in states
         ]:
             self._connection.execute(text("INSERT INTO eci_private.base_series VALUES (:history, :key, :state)"), rows)
         policy = orjson.dumps(engine.policy.to_dict()).decode()
-        move_base(self._connection, history.id, self.entries, self.outcomes, self._sequence, policy)
+        move_base(self._connection, history.id, self.entries, self.outcomes, self.sequence, policy)
+
+    def states(self) -> Iterator[tuple[str, bytes]]:
+        """Each series' name and snapshot, as far as it has run."""
+        if (engine := self._engine) is None:
+            return
+        if not self._restarted:
+            query = text(_OTHER_SERIES).execution_options(yield_per=256)
+            for state in self._connection.scalars(query, self._selecting(self._named | {_UNFINISHED})):
+                load_series(engine, state)
+        yield from ((name, dump_series(engine, name)) for name in engine.series)
+
+    def _take_in(self, move: Move | None, snapshots: bytes) -> None:
+        """What an entry holds of a move."""
+        engine = self._engine
+        assert engine is not None
+        if move is not None and self._hand_over is not None:
+            self._move, (self._proved, states) = move, self._hand_over(self._history, move)
+            for state in states:
+                load_series(engine, state)
+        if self._move is not None and len(self._proved) == self._move.before:
+            return
+        if not self._restarted and _UNFINISHED not in self._named:
+            self._named.add(_UNFINISHED)
+            query = text(f"SELECT state FROM {_SOME_SERIES}")
+            self._arriving += self._connection.scalar(query, self._selecting({_UNFINISHED})) or b""
+        self._arriving += snapshots
+        scratch = Engine(engine.policy)
+        for snapshot in take_snapshots(self._arriving):
+            load_series(scratch, snapshot)
+            name, _ = scratch.series.popitem()
+            if self._move is None or home_partition(name, self._move.before) not in self._proved:
+                load_series(engine, snapshot)
+                self.trusted_series += 1
 
     def _apply(self, entry: Entry) -> Output:
         fresh_policy = entry.policy if entry.fresh else None  # set where the worker began with no state
         if self._engine is None and fresh_policy is None and self._history.follows_gap:
             raise UnknownStart
         may_restart = fresh_policy is not None and (entry.sequence == 1 or self._engine is None)
-        if entry.sequence != self._sequence + 1 and not may_restart:
+        if entry.sequence != self.sequence + 1 and not may_restart:
             raise BrokenJournal(
                 f"Journal entry {self.entries + 1} is the worker's batch {entry.sequence}, "
-                f"where batch {self._sequence + 1} belongs."
+                f"where batch {self.sequence + 1} belongs."
             )
         if fresh_policy is not None:
             self._engine, self._restarted = Engine(fresh_policy), True

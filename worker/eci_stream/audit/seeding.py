@@ -11,11 +11,12 @@ from typing import Final, NamedTuple
 
 import msgspec
 from aiokafka import TopicPartition
+from sqlalchemy import Connection, text
 
 from eci_stream.audit.records import UNREADABLE
 from eci_stream.audit.tasks import in_thread
 from eci_stream.audit.waiting import Issue, parse_issue
-from eci_stream.engine.checkpoint import Checkpoint
+from eci_stream.engine.checkpoint import Checkpoint, refuse_if_moving
 from eci_stream.engine.core import Engine
 from eci_stream.engine.output import describe_intervals
 from eci_stream.engine.policy import Policy
@@ -24,6 +25,16 @@ from eci_stream.kafka.records import Record
 from eci_stream.settings import Settings
 
 _POLL_SECONDS: Final = 0.02
+_DROP_OUTDATED: Final = text("""
+    WITH outdated AS (
+        UPDATE eci_private.tallies SET changelog_id = NULL
+        WHERE app = :app AND changelog_id IS DISTINCT FROM :changelog_id RETURNING tally, partition
+    ), unlevelled AS (
+        UPDATE eci_private.positions SET level_at = NULL
+        WHERE app = :app AND stream = 'intervals' AND partition IN (SELECT partition FROM outdated)
+    )
+    DELETE FROM eci_private.waiting WHERE tally = ANY(ARRAY(SELECT tally FROM outdated))
+""")
 
 
 class Seed(NamedTuple):
@@ -50,10 +61,16 @@ async def read_seed(
     log: dict[bytes, bytes] = {}
     first, _ = await fetcher.extent(changelog)
     await _read(fetcher, Cursor(changelog, first), await end_of(changelog), partial(_keep_latest, log))
+    refuse_if_moving(log)
     overlap: set[str] = set()  # in the state, and also still to be read
     await _read(fetcher, Cursor(intervals, intervals_from), await end_of(intervals), partial(_note_ids, overlap))
     issues = await in_thread(partial(_waiting_in, log))
     return Seed([issue for issue in issues if issue.id not in overlap], intervals_from, outcomes_from)
+
+
+def drop_outdated(connection: Connection, app: str, changelog_id: str) -> None:
+    """The rows of all partitions that are still to be seeded again. A series that has moved must not be there twice."""
+    connection.execute(_DROP_OUTDATED, {"app": app, "changelog_id": changelog_id})
 
 
 async def _read(fetcher: Fetcher, cursor: Cursor, end: int, take: Callable[[list[Record]], None]) -> None:

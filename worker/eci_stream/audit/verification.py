@@ -1,6 +1,7 @@
 """Recomputes the stored outcomes from the stored journal, and finds the first row that differs."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import isfinite
@@ -11,11 +12,13 @@ from sqlalchemy import Connection, text
 
 from eci_stream.audit import totals
 from eci_stream.audit.database import has_relation
+from eci_stream.audit.ended_states import EndedStates
 from eci_stream.audit.erasures import Erasure, last_erased, never_ordered, read_erasures
 from eci_stream.audit.replaying import BrokenJournal, History, JournalReplay, UnknownStart
 from eci_stream.audit.tracks import series_key
 from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.engine.published import LabelOutcome, Outcome
+from eci_stream.engine.stored import StateError
 from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
 
 # What is compared of each row. A revision has only some of these.
@@ -91,6 +94,8 @@ class Verdict:
     gaps: int = 0
     forecasts_behind_labels: int = 0
     """Applied after a label of their series that was observed later than they say they were issued."""
+    trusted_series: int = 0
+    """Taken as a move to more partitions stored them, because the journal before it is gone."""
     erasures: list[Erasure] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
 
@@ -108,15 +113,25 @@ def verify(
     quantiles = _QUANTILES if has_relation(connection, "eci_private", "quantiles") else _NO_QUANTILES
     stored = text(_STORED.format(quantiles=quantiles)).execution_options(yield_per=10_000)
     done = 0
-    for history in histories:
-        with connection.execute(stored, {"history": history.id}) as result:
-            erased = last_erased(verdict.erasures, histories, history)
-            check = _HistoryCheck(connection, history, map(tuple, result), verdict, tolerance, erased)
-            for problem in check.run():
-                if problem:
-                    verdict.problems.append(problem)
-                    break
-                progress(done := done + 1)
+    newest_label: dict[str, int] = {}
+    is_continued = len({history.partition for history in histories}) < len(histories)
+    with closing(EndedStates(connection, histories)) as ended:
+        for history in sorted(histories, key=lambda each: each.id):  # those before a move come first
+            if not is_continued:
+                newest_label.clear()
+            replay = JournalReplay(connection, history, ended.hand_over)
+            with connection.execute(stored, {"history": history.id}) as result:
+                erased = last_erased(verdict.erasures, histories, history)
+                check = _HistoryCheck(replay, history, map(tuple, result), verdict, tolerance, erased, newest_label)
+                for problem in check.run():
+                    if problem:
+                        verdict.problems.append(problem)
+                        break
+                    progress(done := done + 1)
+                else:
+                    verdict.problems += _keep_end(ended, history, replay)
+            verdict.trusted_series += replay.trusted_series
+    verdict.problems.sort(key=lambda problem: problem.partition or 0)
     if not verdict.problems:
         verdict.problems += _check_the_rest(connection, histories)
         if forged := next(never_ordered(connection, verdict.erasures, histories), None):
@@ -125,23 +140,31 @@ def verify(
     return verdict
 
 
+def _keep_end(ended: EndedStates, history: History, replay: JournalReplay) -> Iterator[Problem]:
+    try:
+        ended.keep(history, replay)
+    except StateError as error:
+        yield Problem("journal", f"Partition {history.partition}: {error}", history.partition)
+
+
 class _HistoryCheck:
     def __init__(
         self,
-        connection: Connection,
+        replay: JournalReplay,
         history: History,
         stored: Iterator[_Row],
         verdict: Verdict,
         tolerance: float,
         erased: Mapping[str, float],
+        newest_label: dict[str, int],
     ) -> None:
         self._erased = erased
         self._tolerance = tolerance
         self._history = history
         self._stored = stored
         self._verdict = verdict
-        self._replay = JournalReplay(connection, history)
-        self._newest_label: dict[str, int] = {}
+        self._replay = replay
+        self._newest_label = newest_label
 
     def run(self) -> Iterator[Problem | None]:
         """One item per journal entry, and one for the rows left over."""

@@ -26,6 +26,7 @@ _COMMANDS: Final = {
     "status": "Show the workers, their lag, and every series that is not ok.",
     "series": "Show, reset or delete series.",
     "redrive": "Send rejected events through again.",
+    "repartition": "Move a stopped app to more partitions.",
     "dashboard": "Serve a web view of the audit.",
 }
 

@@ -17,6 +17,7 @@ from eci_stream.settings import Settings
 Published = TypeVar("Published")
 
 _POLL_MS = 200
+_RECOUNT_MS = 2000  # how soon partitions that were added are noticed
 
 
 class Subscription(Generic[Published]):
@@ -47,6 +48,7 @@ class Subscription(Generic[Published]):
                 enable_auto_commit=False,
                 auto_offset_reset="earliest",
                 fetch_max_wait_ms=_POLL_MS,
+                metadata_max_age_ms=_RECOUNT_MS,
             )
             try:
                 self._start(from_start)
@@ -55,25 +57,31 @@ class Subscription(Generic[Published]):
                 raise
 
     def _start(self, from_start: bool) -> None:
-        from kafka import TopicPartition
-
-        consumer = self._consumer
-        partitions = [TopicPartition(self._topic, number) for number in consumer.partitions_for_topic(self._topic)]
+        consumer, partitions = self._consumer, self._partitions()
         ends = {} if from_start else consumer.end_offsets(partitions)
         if self._group is None:
             consumer.assign(partitions)
             for partition, end in ends.items():
                 consumer.seek(partition, end)
         else:
-            self._handled = {partition: end for partition, end in ends.items() if consumer.committed(partition) is None}
-            self._commit()
+            # Only a new group starts at the end. To any other, a partition that was added is unread.
+            if all(consumer.committed(partition) is None for partition in ends):
+                self._handled = dict(ends)
+                self._commit()
             consumer.subscribe([self._topic])
+
+    def _partitions(self) -> list[Any]:
+        from kafka import TopicPartition
+
+        return [TopicPartition(self._topic, number) for number in self._consumer.partitions_for_topic(self._topic)]
 
     def _read(self) -> Iterator[Published]:
         last_record = monotonic()
         while True:
             with kafka_errors(self._settings, f"read {self._topic}"):
                 self._commit()
+                if self._group is None and len(partitions := self._partitions()) > len(self._consumer.assignment()):
+                    self._consumer.assign(partitions)  # the others keep their places, and new ones start at theirs
                 fetched = self._consumer.poll(timeout_ms=_POLL_MS)
             for partition, records in fetched.items():
                 for record in records:

@@ -9,10 +9,11 @@ the entries. Keys:
     journal/SEQUENCE      an entry
     policy/SEQUENCE       the policy from that entry on
     series/PART/NAME      a snapshot, in parts that fit a record; each begins with its sequence and the part count
+    moving                a partition count, while series are being moved to it and the log must not be restored
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from struct import Struct
 from struct import error as StructError
 from typing import Final, TypeAlias
@@ -25,8 +26,11 @@ from eci_stream.engine.journal import decode_entry, encode_entries
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.snapshot import dump_series, load_series
 from eci_stream.engine.stored import check_version, damaged
+from eci_stream.errors import EciError
 
 VERSION: Final = 2  # as 1, but its policies may be ones that a reader of format 1 would misread
+
+MOVING_KEY: Final = b"moving"
 
 Write: TypeAlias = tuple[bytes, bytes | None]  # None deletes the key
 
@@ -68,19 +72,25 @@ class Checkpoint:
         self._logged_policy = policy
         self._mark_stale(events, first)
 
-        writes: list[Write] = [] if changed is None else [(b"policy/%d" % first, orjson.dumps(policy.to_dict()))]
+        writes: list[Write] = [] if changed is None else [_policy_from(first, policy)]
         self._credit += _SNAPSHOT_BYTES_PER_EVENT * len(events) + _SNAPSHOT_BYTES_PER_ENTRY * len(entries)
         while self._stale and self._credit > 0:
             writes += self._snapshot(self._stale.popitem(last=False)[0])
         self._credit = min(self._credit, 0)
+        return entries, writes + self._close(entries)
 
-        oldest = next(iter(self._stale.values()), self.sequence + 1)
-        writes += [(b"journal/%d" % sequence, None) for sequence in range(self._oldest, min(oldest, first))]
+    def snapshot_the_rest(self) -> Iterator[list[Write]]:
+        """Writes that leave the log with no entry to replay. It can be restored after each list of them."""
+        while self._stale:
+            yield self._snapshot(self._stale.popitem(last=False)[0]) + self._close({})
+
+    def _close(self, entries: dict[int, bytes]) -> list[Write]:
+        """Keep the entries that a snapshot lacks, of those in the log and these new ones, and say which they are."""
+        oldest, first = next(iter(self._stale.values()), self.sequence + 1), self.sequence + 1 - len(entries)
+        writes: list[Write] = [(b"journal/%d" % sequence, None) for sequence in range(self._oldest, min(oldest, first))]
         writes += [(b"journal/%d" % sequence, entry) for sequence, entry in entries.items() if sequence >= oldest]
         self._oldest = oldest
-        head = {"v": VERSION, "oldest": oldest, "sequence": self.sequence, "snapshots": len(self._parts)}
-        writes.append((_HEAD_KEY, orjson.dumps(head)))
-        return entries, writes
+        return [*writes, _head(oldest, self.sequence, len(self._parts))]
 
     @property
     def logged_policy(self) -> Policy | None:
@@ -107,7 +117,7 @@ class Checkpoint:
         self.engine.policy = Policy.from_dict(orjson.loads(log[b"policy/%d" % in_force]))
 
         taken_at: dict[str, int] = {}
-        names = [key[9:].decode() for key in log if key.startswith(b"series/0/")]
+        names = _names_in(log)
         for name in filter(only, names):
             taken_at[name] = self._load(name, log)
             yield
@@ -141,16 +151,56 @@ class Checkpoint:
         return writes
 
     def _load(self, name: str, log: dict[bytes, bytes]) -> int:
-        sequence, count = _PART_HEADER.unpack_from(log[_part_key(name, 0)])
-        parts = [log.pop(_part_key(name, part))[_PART_HEADER.size :] for part in range(count)]
-        load_series(self.engine, b"".join(parts))
-        self._parts[name] = count
-        return int(sequence)
+        sequence, self._parts[name], blob = _take_snapshot(name, log)
+        load_series(self.engine, blob)
+        return sequence
+
+
+def snapshots_in(log: Mapping[bytes, bytes]) -> Iterator[bytes]:
+    """In the order of their names."""
+    rest = dict(log)
+    return (_take_snapshot(name, rest)[2] for name in sorted(_names_in(log)))
+
+
+def writes_to_begin_with(log: Mapping[bytes, bytes], sequence: int, policy: Policy) -> list[Write]:
+    """They make a checkpoint of the log's snapshots alone, none of which may be from after that entry."""
+    spent: list[Write] = [(key, None) for key in log if key.startswith((b"journal/", b"policy/"))]
+    return [*spent, _policy_from(sequence, policy), _head(sequence + 1, sequence, len(_names_in(log)))]
+
+
+def unfinished_move(partitions: int) -> EciError:
+    return EciError(
+        f"This app's move to {partitions} partitions is unfinished. Wait for `eci repartition {partitions}` to end, "
+        "or run it again if it was stopped."
+    )
+
+
+def refuse_if_moving(log: Mapping[bytes, bytes]) -> None:
+    if MOVING_KEY in log:
+        raise unfinished_move(int(log[MOVING_KEY]))
 
 
 def series_in(key: bytes) -> str | None:
     """The series whose snapshot has this key, if it is a snapshot's."""
     return key.split(b"/", 2)[2].decode() if key.startswith(b"series/") else None
+
+
+def _names_in(log: Mapping[bytes, bytes]) -> list[str]:
+    return [key[9:].decode() for key in log if key.startswith(b"series/0/")]
+
+
+def _take_snapshot(name: str, log: dict[bytes, bytes]) -> tuple[int, int, bytes]:
+    """Its sequence, its number of parts, and itself."""
+    sequence, count = _PART_HEADER.unpack_from(log[_part_key(name, 0)])
+    return sequence, count, b"".join([log.pop(_part_key(name, part))[_PART_HEADER.size :] for part in range(count)])
+
+
+def _head(oldest: int, sequence: int, snapshots: int) -> Write:
+    return _HEAD_KEY, orjson.dumps({"v": VERSION, "oldest": oldest, "sequence": sequence, "snapshots": snapshots})
+
+
+def _policy_from(sequence: int, policy: Policy) -> Write:
+    return b"policy/%d" % sequence, orjson.dumps(policy.to_dict())
 
 
 def _part_key(name: str, part: int) -> bytes:

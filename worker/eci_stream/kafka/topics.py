@@ -78,6 +78,18 @@ def ensure_topics(settings: Settings) -> int:
     return partitions
 
 
+def add_partitions(admin: KafkaAdminClient, name: str, count: int, *, only_try: bool) -> None:
+    """Up to that count."""
+    try:
+        admin.create_partitions({name: count}, validate_only=only_try)
+    except errors.InvalidPartitionsError:
+        return  # it has them, which the broker that was asked before had not heard
+    except (errors.TopicAuthorizationFailedError, errors.ClusterAuthorizationFailedError):
+        raise EciError(
+            f"This user may not add partitions to topic {name}. Grant the ACLs listed in docs/operations.md."
+        ) from None
+
+
 def _own_partition_count(admin: KafkaAdminClient, names: list[str], settings: Settings) -> int:
     """A new app takes its inputs' count if they have just one, since it can then read them side by side."""
     counts = {topic["name"]: len(topic["partitions"]) for topic in admin.describe_topics(names)} if names else {}
@@ -87,13 +99,18 @@ def _own_partition_count(admin: KafkaAdminClient, names: list[str], settings: Se
     if len(set(counts.values())) > 1:
         raise EciError(
             f"The topics that the worker writes must all have the same number of partitions, but {listed}. "
-            "Recreate the odd ones, or set ECI_APP to a new name to start on new topics."
+            f"If a move to more partitions is unfinished, or some were added by hand, run `eci repartition "
+            f"{max(counts.values())}`. Otherwise recreate the odd ones."
         )
     found = next(iter(counts.values()), None)
     if found and settings.partitions and found != settings.partitions:
         raise EciError(
             f"ECI_PARTITIONS is {settings.partitions}, but {listed}. "
-            f"Set it to {found}, or set ECI_APP to a new name to start on new topics."
+            + (
+                f"Set it to {found}, or stop the workers and run `eci repartition {settings.partitions}`."
+                if settings.partitions > found
+                else f"Set it to {found}. If `eci repartition {found}` was stopped before its end, run it again."
+            )
         )
     return found or settings.partitions or (theirs.pop() if len(theirs) == 1 else DEFAULT_PARTITIONS)
 

@@ -3,26 +3,31 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, Final, TypeVar
 
 from aiokafka import TopicPartition
+from aiokafka.structs import OffsetAndMetadata
 from kafka import KafkaAdminClient
 from kafka import TopicPartition as AdminPartition
 from kafka.admin import OffsetSpec
-from kafka.errors import UnknownTopicOrPartitionError, for_code
+from kafka.errors import KafkaError, UnknownTopicOrPartitionError, for_code
 
+from eci_stream.engine.checkpoint import unfinished_move
+from eci_stream.engine.stored import damaged
 from eci_stream.errors import EciError
 from eci_stream.kafka.failures import explain, remedy_for
 from eci_stream.kafka.fetch import Fetcher
-from eci_stream.kafka.groups import ask_about_groups, committed_offsets, members_of
-from eci_stream.kafka.records import Record
+from eci_stream.kafka.groups import Member, ask_about_groups, committed_offsets, members_of
+from eci_stream.kafka.records import Record, Unreadable
 from eci_stream.kafka.scan import scan
-from eci_stream.kafka.topics import admin_client
+from eci_stream.kafka.topics import add_partitions, admin_client
+from eci_stream.kafka.transactions import TIMEOUT_SECONDS
 from eci_stream.settings import Settings
 from eci_stream.stream.gathering import READER
 from eci_stream.stream.origins import Fence
-from eci_stream.stream.progress import says_gathered
+from eci_stream.stream.progress import moving_to, says_gathered
 
 T = TypeVar("T")
 
@@ -46,7 +51,7 @@ class AppTopics:
 
     def ends(self, topic: str) -> list[int]:
         """For each partition, the offset after all that is written, whether committed or not."""
-        partitions = [AdminPartition(topic, number) for number in range(self._count_of(topic))]
+        partitions = [AdminPartition(topic, number) for number in range(self.count_of(topic))]
         found = self._admin.list_partition_offsets(dict.fromkeys(partitions, OffsetSpec.LATEST))
         return [found[partition].offset for partition in partitions]
 
@@ -54,9 +59,35 @@ class AppTopics:
     def is_gathered(self) -> bool:
         """Whether one partition reads all of the inputs, or will as soon as a worker runs."""
         topics = self.settings.topics
-        if any(self._count_of(topic) != self.partitions for topic in (topics.labels, topics.forecasts)):
+        if any(self.count_of(topic) != self.partitions for topic in (topics.labels, topics.forecasts)):
             return True
         return any(says_gathered(offset.metadata) for offset in self._group_offsets().values())
+
+    async def settled_ends(self, topic: str) -> list[int]:
+        """The ends, once no transaction is open before them."""
+        async with asyncio.timeout(2 * TIMEOUT_SECONDS):
+            for number, end in enumerate(self.ends(topic)):
+                while (await self.fetcher.extent(TopicPartition(topic, number)))[1] < end:
+                    await asyncio.sleep(_POLL_SECONDS)
+        return self.ends(topic)
+
+    async def committed(self, partitions: list[TopicPartition]) -> dict[TopicPartition, OffsetAndMetadata]:
+        found = {TopicPartition(*place): at for place, at in self._group_offsets().items() if at.offset >= 0}
+        return {one: OffsetAndMetadata(found[one].offset, found[one].metadata) for one in partitions if one in found}
+
+    def _note(self) -> str | None:
+        found = self._group_offsets().get(AdminPartition(self.settings.topics.rerouted, 0))
+        return found.metadata if found else None
+
+    async def await_end_of_move(self) -> None:
+        """The group coordinator shows a transaction's offsets a moment after the commit."""
+        async with asyncio.timeout(TIMEOUT_SECONDS):
+            while moving_to(self._note()):
+                await asyncio.sleep(_POLL_SECONDS)
+
+    def refuse_if_moving(self) -> None:
+        if target := moving_to(self._note()):
+            raise unfinished_move(target)
 
     def rerouted_read(self, number: int) -> int:
         """How far the workers have read that partition of the rerouted topic."""
@@ -69,6 +100,7 @@ class AppTopics:
 
     def routes(self) -> list[tuple[int, Fence]]:
         """For each home, the partition that its orders are sent to, and their fence."""
+        self.refuse_if_moving()
         labels, forecasts = self.ends(self.settings.topics.labels), self.ends(self.settings.topics.forecasts)
         if self.is_gathered or not len(labels) == len(forecasts) == self.partitions:
             return [(READER, (tuple(labels), tuple(forecasts)))] * self.partitions
@@ -83,8 +115,25 @@ class AppTopics:
         async for record in scan(self.fetcher, partition, start):
             yield record
 
+    async def changelog(self, number: int, wanted: Callable[[bytes], bool]) -> dict[bytes, bytes]:
+        """Each key's latest value, up to the very end. That of a key that is not `wanted` is empty."""
+        topic = self.settings.topics.changelog
+        log: dict[bytes, bytes] = {}
+        async for record in scan(self.fetcher, TopicPartition(topic, number), 0, self.ends(topic)[number]):
+            key = record.key or b""
+            if isinstance(record, Unreadable):
+                raise damaged("record batch", record.why)
+            if record.value is None:
+                log.pop(key, None)
+            else:
+                log[key] = record.value if wanted(key) else b""
+        return log
+
+    def members(self, group: str) -> list[Member]:
+        return ask_about_groups(self.settings, lambda admin: members_of(admin, group))
+
     def has_workers(self) -> bool:
-        return bool(ask_about_groups(self.settings, lambda admin: members_of(admin, self.settings.group)))
+        return bool(self.members(self.settings.group))
 
     async def wait_for_workers(self, ends: Mapping[tuple[str, int], int], seconds: float) -> set[tuple[str, int]]:
         """The topics' partitions that are not read up to these offsets, after so long or once no worker is running."""
@@ -109,9 +158,27 @@ class AppTopics:
             behind = await self.wait_for_workers(passed_on, deadline - time.monotonic())
         return {number for _, number in behind}
 
-    def _count_of(self, name: str) -> int:
-        if name not in (self.settings.topics.labels, self.settings.topics.forecasts):
-            return self.partitions
+    def own_counts(self) -> dict[str, int]:
+        """Of the topics that the worker writes. The first release had none for health."""
+        topics = self.settings.topics
+        absent = {topics.health} - set(self._admin.list_topics())
+        own = [name for name in vars(topics).values() if name not in (topics.labels, topics.forecasts, *absent)]
+        return {name: self.count_of(name) for name in own}
+
+    def grow(self, topic: str, count: int, *, only_try: bool = False) -> None:
+        if self.count_of(topic) < count:
+            add_partitions(self._admin, topic, count, only_try=only_try)
+
+    async def await_partitions(self, topic: str, count: int) -> None:
+        """Until each of them has a leader that answers."""
+        async with asyncio.timeout(TIMEOUT_SECONDS):
+            while True:
+                with suppress(KafkaError):
+                    if len(self.ends(topic)) >= count:
+                        return
+                await asyncio.sleep(_GROUP_POLL_SECONDS / 10)
+
+    def count_of(self, name: str) -> int:
         (topic,) = self._admin.describe_topics([name])
         if topic["error_code"]:
             raise for_code(topic["error_code"])(name)

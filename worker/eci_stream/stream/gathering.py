@@ -3,8 +3,8 @@
 Partitions read *apart*, each its own number of both topics, only while a series' events all have one number. Otherwise
 no partition could put them in order, and in a backlog forecasts would run weeks ahead of their labels.
 
-The change is made at a restore, and is never undone. Each partition commits its input positions to the reader's
-changelog, in the transaction by which it gives them up. The reader starts once it has them all.
+The change is made at a restore, and only `eci repartition` undoes it. Each partition commits its input positions to the
+reader's changelog, in the transaction by which it gives them up. The reader starts once it has them all.
 """
 
 import asyncio
@@ -44,6 +44,15 @@ async def await_handovers(
             end.records.clear()
     finally:
         fetcher.answers.note(_PREFIX, None)
+    return _starts_in(found)
+
+
+def handed_over(changelog: Mapping[bytes, bytes]) -> dict[str, Start]:
+    """Where the partitions that have handed their input over so far stopped reading."""
+    return _starts_in({int(k.removeprefix(_PREFIX)): value for k, value in changelog.items() if k.startswith(_PREFIX)})
+
+
+def _starts_in(found: Mapping[int, bytes]) -> dict[str, Start]:
     return {
         source_name(role, number, READER): start
         for number, value in found.items()

@@ -1,6 +1,7 @@
 """What the agent receives: each partition's fetched forecasts and labels."""
 
 from collections.abc import Iterable, Set
+from itertools import islice, takewhile
 from typing import Final
 
 from aiokafka import TopicPartition
@@ -39,6 +40,7 @@ class PartitionInput:
         self.number = number
         self.is_gathered = is_gathered
         self.outcomes_end = 0  # the offset after the partition's last outcome, which a repair notes for the audit
+        self.carried_until = 0  # the offset after the rerouted records that a move has brought here
         self.decoders = (decoder_for(settings, LABEL, limits), decoder_for(settings, FORECAST, limits))
         self._topics = settings.topics
         self._limits = limits
@@ -93,6 +95,9 @@ class PartitionInput:
         if len(usable) < len(self.queues) or not any(usable):
             return nothing
         events = [queue.events for queue in self.queues]
+        if events[-1] and self._is_carried(events[-1][0]):
+            carried = list(takewhile(self._is_carried, islice(events[-1], usable[-1])))
+            return Batch(self.number, carried, [*nothing.taken[1:], len(carried)])
         if not self.queues[-1].orders:
             return self._merge(events, usable)
 
@@ -107,6 +112,10 @@ class PartitionInput:
             return nothing
         orders = leading_orders(events[-1], usable[-1], self.outcomes_end)
         return Batch(self.number, orders, [*nothing.taken[1:], len(orders)])
+
+    def _is_carried(self, event: Event) -> bool:
+        """Such an event was read before any of the input that is left, whatever its time."""
+        return event.origin.after is None and event.origin.record.offset < self.carried_until
 
     def _merge(self, events: list[list[Event]], usable: list[int]) -> Batch:
         if self.is_gathered and self.number == READER:

@@ -23,6 +23,7 @@ Start: TypeAlias = tuple[Position, Lineage]  # where an input queue begins
 
 _WHAT: Final = "progress record"
 _NOTE: Final = "partitions="
+_MOVING: Final = ",moving="
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ class Progress:
     has_checkpoint: bool
     lineages: dict[str, Lineage]  # of the logs that the positions are in. Version 1 had none
     is_gathered: bool = False  # see gathering.py
+
+    @classmethod
+    def of(
+        cls, partitions: int, starts: dict[str, Start], sequence: int, *, has_checkpoint: bool, is_gathered: bool
+    ) -> Self:
+        positions = {source: position for source, (position, _) in starts.items()}
+        lineages = {source: lineage for source, (_, lineage) in starts.items()}
+        return cls(partitions, positions, sequence, has_checkpoint, lineages, is_gathered)
 
     def encode(self) -> bytes:
         lineages = {}
@@ -89,6 +98,15 @@ def offset_note(partitions: int, *, is_gathered: bool) -> str:
     It tells the owner of a new, empty partition that the count has changed.
     """
     return f"{_NOTE}{partitions},{'gathered' if is_gathered else 'apart'}"
+
+
+def moving_note(before: int, after: int) -> str:
+    return f"{_NOTE}{before}{_MOVING}{after}"
+
+
+def moving_to(note: str | None) -> int | None:
+    count = (note or "").partition(_MOVING)[2]
+    return int(count) if count.isdecimal() else None
 
 
 def partitions_in(note: str | None) -> int | None:

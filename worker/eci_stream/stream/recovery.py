@@ -8,7 +8,7 @@ from typing import Final
 
 from aiokafka import TopicPartition
 
-from eci_stream.engine.checkpoint import Checkpoint
+from eci_stream.engine.checkpoint import MOVING_KEY, Checkpoint, refuse_if_moving, unfinished_move
 from eci_stream.engine.core import Engine
 from eci_stream.engine.stored import StateError, damaged
 from eci_stream.errors import EciError
@@ -20,6 +20,7 @@ from eci_stream.settings import Settings
 from eci_stream.stream.batch import Writes
 from eci_stream.stream.clock import now_ms
 from eci_stream.stream.gathering import READER, await_handovers, has_handover
+from eci_stream.stream.move_record import MOVED_KEY, Moved, decode_stored
 from eci_stream.stream.partition import PartitionState
 from eci_stream.stream.progress import (
     INPUTS,
@@ -27,6 +28,7 @@ from eci_stream.stream.progress import (
     REROUTED,
     Progress,
     Start,
+    moving_to,
     partitions_in,
     says_gathered,
     source_name,
@@ -50,6 +52,7 @@ class Recovery:
     committed: Committed
     resume_from: ResumeFrom
     compacted: set[str] = field(init=False, default_factory=set)  # the inputs that are known to be
+    apart_from: dict[TopicPartition, int] = field(init=False, default_factory=dict)  # where a move left the inputs
     _gathers: bool = field(init=False, default=False)
     _noted: set[int] = field(init=False, default_factory=set)  # the partitions whose offsets say so
 
@@ -74,6 +77,8 @@ class Recovery:
         topics = self.settings.topics
         counts = await self.fetcher.partition_counts(name for name in vars(topics).values() if name not in self.inputs)
         notes = await self._notes()
+        if target := moving_to(notes.get(0)):
+            raise unfinished_move(target)
         for topic, count in counts.items():
             if count and count != self.partitions:
                 raise _partitions_changed(self.partitions, count, topic)
@@ -106,7 +111,7 @@ class Recovery:
         first, _ = await self.fetcher.extent(changelog)
         if kept and (kept.input.is_gathered or not self._gathers) and first <= kept.changelog_end < barrier:
             since = await self._read(Cursor(changelog, kept.changelog_end), barrier)
-            if PROGRESS_KEY not in since:
+            if PROGRESS_KEY not in since and MOVING_KEY not in since:
                 kept.changelog_end = barrier
                 return kept
             del since
@@ -151,6 +156,7 @@ class Recovery:
 
     async def _restore(self, number: int, latest: dict[bytes, bytes], end: Cursor) -> tuple[PartitionState, bool]:
         """The state, and whether its positions are stored already. `latest` is the changelog up to `end`."""
+        refuse_if_moving(latest)
         progress = Progress.decode(latest[PROGRESS_KEY]) if PROGRESS_KEY in latest else None
         if progress and progress.partitions != self.partitions:
             raise _partitions_changed(progress.partitions, self.partitions, self.settings.topics.changelog)
@@ -178,6 +184,11 @@ class Recovery:
         state = PartitionState(
             self.settings, number, self.partitions, checkpoint, starts, latest, is_gathered=was_gathered or is_reader
         )
+        if MOVED_KEY in latest:
+            moved = decode_stored(latest[MOVED_KEY], Moved)
+            state.input.carried_until = moved.carried_until
+            by_topic = zip(self.inputs, moved.apart_from or ((), ()), strict=True)
+            self.apart_from = {TopicPartition(topic, n): at for topic, each in by_topic for n, at in enumerate(each)}
         is_stored = progress is not None and progress.lineages == state.input.lineages
         return state, is_stored and self.resume_from is None and was_gathered == state.input.is_gathered
 
@@ -202,5 +213,5 @@ class Recovery:
 def _partitions_changed(before: int, now: int, topic: str) -> EciError:
     return EciError(
         f"Topic {topic} has {now} partitions, but the state was built for {before}, so series would lose their state. "
-        f"Partitions cannot be added in place: {_NEW_APP}."
+        f"Stop the workers, and move the state with `eci repartition {max(before, now)}`."
     )

@@ -103,6 +103,7 @@ class _Redrive:
     async def plan(self, choice: Choice) -> None:
         topics, tally = self._topics, self.tally
         self._rejected_ends = topics.ends(self._names.rejected)
+        topics.refuse_if_moving()
         await self._read_what_was_sent()
         reader = RejectionReader(topics.settings, topics.partitions)
         for number in range(topics.partitions):

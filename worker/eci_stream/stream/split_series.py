@@ -16,6 +16,7 @@ from eci_stream.kafka.lineage import Expired, Lineage
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch
 from eci_stream.stream.input_queue import InputQueue
+from eci_stream.stream.placement import first_misplaced
 from eci_stream.stream.progress import is_of_first_release
 from eci_stream.stream.resuming import Committed
 
@@ -24,6 +25,7 @@ _FEWEST_EVENTS: Final = 64
 _LEAST_SHARE: Final = 0.1
 _MOST_BETWEEN_SEARCHES: Final = 1 << 20
 _LOOK_BACK: Final = 256
+_PLACEMENT_SECONDS: Final = 45  # within a liveness probe's patience, and what matters is at a backlog's start
 
 
 class SplitSearch:
@@ -31,9 +33,15 @@ class SplitSearch:
 
     def __init__(self) -> None:
         self.is_due = False
+        self.apart_from: dict[TopicPartition, int] = {}  # what is before these offsets was placed by another count
         self._misplaced = 0
         self._enough = _FEWEST_EVENTS
         self._has_just_run = False
+        self._checks_placement = False
+
+    def check_placement(self) -> None:
+        """Producers hear of a move's new partitions only after a while, and may have written on since the move."""
+        self.is_due = self._checks_placement = True
 
     def comes_first(self, batches: Iterable[tuple[Batch, dict[str, int]]]) -> bool:
         """Whether these batches must stay queued for a search. Each is given with its misplaced series."""
@@ -47,12 +55,24 @@ class SplitSearch:
         topics = {LABEL: settings.topics.labels, FORECAST: settings.topics.forecasts}
         kinds = {TopicPartition(t, n): kind for kind, t in topics.items() for n in range(fetcher.known_count(t))}
         offsets = await committed(list(kinds))
+        if self._checks_placement:
+            untouched = {tp: at for tp, at in self.apart_from.items() if tp in offsets and offsets[tp].offset == at}
+            count = fetcher.known_count(settings.topics.rerouted)
+            where = await first_misplaced(fetcher, untouched, count, _PLACEMENT_SECONDS)
+            self._checks_placement = False
+            if where:
+                self.is_due = False
+                return (
+                    f"Input was not placed by its key and the new partition count, as on {where}. To keep it in order, "
+                    "one worker reads all of the input, until `eci repartition` is run again."
+                )
         events: Counter[str] = Counter()
         places: dict[str, dict[int, TopicPartition]] = defaultdict(dict)
         # A worker of the first release would never hand its input over.
         if not any(is_of_first_release(offset.metadata) for offset in offsets.values()):
             for partition, kind in kinds.items():
-                start = offsets[partition].offset - _LOOK_BACK if partition in offsets else 0
+                done = offsets[partition].offset if partition in offsets else 0
+                start = max(done - _LOOK_BACK, min(self.apart_from.get(partition, 0), done))
                 found = await _sample(settings, fetcher, partition, kind, start)
                 events += found
                 for name in found:

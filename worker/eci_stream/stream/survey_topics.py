@@ -54,6 +54,7 @@ class Rejections:
 def read_health(admin: KafkaAdminClient, settings: Settings) -> dict[str, SeriesHealth | None]:
     """Each series' last change. None is a series that was forgotten."""
     found: dict[str, SeriesHealth | None] = {}
+    origins: dict[str, tuple[Any, datetime]] = {}  # a series that has moved has older changes on another partition
 
     def note(partition: Any, records: Sequence[Record]) -> bool:
         for record in records:
@@ -62,6 +63,10 @@ def read_health(admin: KafkaAdminClient, settings: Settings) -> dict[str, Series
             except UNREADABLE:
                 refuse_newer_format(partition.topic, partition.partition, record)
                 continue
+            read_on, since = origins.get(last.series, (partition, last.since))
+            if read_on != partition and since > last.since:
+                continue
+            origins[last.series] = partition, last.since
             found[last.series] = last.state and SeriesHealth(last.series, last.state, last.since, last.detail)
         return True
 

@@ -63,6 +63,9 @@ class ChangelogStore(Store[str, Series]):
             takeovers = [group.create_task(self._take_over(number)) for number in sorted(self.assigned)]
         for takeover in takeovers:
             takeover.result()  # a task group says nothing of a task that was cancelled
+        self.split_search.apart_from = self.recovery.apart_from
+        if self.recovery.apart_from and not all(one.input.is_gathered for one in self.partitions.values()):
+            self.split_search.check_placement()
         # In a history that is there at the first start, the misplaced events may all be on other workers' partitions.
         if len(self.assigned) < self.recovery.partitions:
             states = self.partitions.values()
