@@ -18,7 +18,7 @@ from eci_stream.audit.extents import read_extents_of
 from eci_stream.audit.following import Follower, readable
 from eci_stream.audit.pairs import without_pairs
 from eci_stream.audit.positions import Extent, Overtaken, Source
-from eci_stream.audit.seeding import Seed, read_seed
+from eci_stream.audit.seeding import Seed, drop_outdated, read_seed
 from eci_stream.audit.store import BAD_DATA, Slice
 from eci_stream.audit.tasks import in_thread
 from eci_stream.audit.tracks import Tracks
@@ -71,7 +71,8 @@ class LatestFollower(Follower):
             log.info("eci.latest starts partition %d from %d waiting forecasts.", partition, len(seed.issues))
 
     async def _read_changelog_id(self, fetcher: Fetcher) -> str:
-        return str(await fetcher.topic_id(TopicPartition(self._changelog, 0)))
+        """With its partition count, since a move takes what waits to other partitions."""
+        return f"{await fetcher.topic_id(TopicPartition(self._changelog, 0))}/{fetcher.known_count(self._changelog)}"
 
     def _stored_changelog_id(self, partition: int) -> str | None:
         with self._database.connect() as connection:
@@ -82,6 +83,7 @@ class LatestFollower(Follower):
         with self._database.begin() as connection:
             release_locks_if_frozen(connection)
             values = {"app": self._app, "partition": partition, "changelog_id": self._changelog_id}
+            drop_outdated(connection, self._app, self._changelog_id)
             tally = connection.execute(_OPEN, values).scalar_one()
             for table in ("waiting", "unmatched"):
                 connection.execute(text(f"DELETE FROM eci_private.{table} WHERE tally = :tally"), {"tally": tally})

@@ -18,6 +18,7 @@ from aiokafka.errors import KafkaError
 from kafka import KafkaAdminClient
 
 from eci_stream.audit import failures, positions
+from eci_stream.audit.crossing import Crossing
 from eci_stream.audit.database import DatabaseError, describe_failure, open_database
 from eci_stream.audit.erasing import erase_when_due
 from eci_stream.audit.extents import open_admin, read_extents, topics_of
@@ -53,6 +54,7 @@ class AuditWriter:
         self._extents: dict[Source, Extent] = {}
         self._offsets: dict[Source, int] = {}  # of this writer's partitions, as stored
         self._size = BatchSize()
+        self._crossing = Crossing(self._database, settings.app)
         self._partitions: frozenset[int] = frozenset()
         self._followers = [follower(settings, self._database) for follower in (HealthFollower, LatestFollower)]
         self._is_starting = True
@@ -120,6 +122,8 @@ class AuditWriter:
                 self._offsets = {source: start.next_offset for source, start in starts.items()}
                 self._partitions = frozenset(source.partition for source in starts if source.stream == "outcomes")
                 self._measure_lag()
+                if await self._crossing.cross_next(fetcher, stored, self._extents, self._size, self._store):
+                    continue
                 share = await self._follow(Reading(fetcher, starts, self._extents), membership)
             except Overtaken:
                 continue
@@ -140,6 +144,7 @@ class AuditWriter:
                 batch = reading.take(self._size.most)
                 fetching = asyncio.create_task(reading.fetch())  # while this batch is written
                 if batch:
+                    await self._crossing.check(batch)
                     await self._store(store, batch)
                 if not self._status.connected:
                     log.info("The audit writer is storing %d topic partitions in Postgres.", len(self._offsets))

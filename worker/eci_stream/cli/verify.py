@@ -96,6 +96,11 @@ def describe_verdict(verdict: "Verdict") -> Iterator[str]:
     if verdict.removed_outcomes:
         yield f"Retention has removed the first {verdict.removed_outcomes:,} outcomes."
     yield from describe_erasures(verdict.erasures)
+    if verdict.trusted_series:
+        yield (
+            f"{verdict.trusted_series:,} series go on from the state that `eci repartition` stored, which has to be "
+            "trusted: retention or a gap has taken the journal before it."
+        )
     if verdict.gaps:
         yield "Kafka lost some records before they were stored. See eci.gaps."
     if verdict.forecasts_behind_labels:
