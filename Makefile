@@ -48,6 +48,7 @@ image: $(VENV)/dev.installed
 
 chaos: $(VENV)/dev.installed
 	ECI_TEST_OLDER_KAFKA=2.8 ECI_TEST_COMMIT_SECONDS=60 $(BIN)/pytest -q tests/faults/test_older_kafka.py tests/faults/test_quota.py
+	$(BIN)/pytest -q tests/repartition/check_faults.py
 	$(BIN)/python -m tests.faults.chaos $(ARGS)
 
 bench: $(VENV)/dev.installed $(PEERS)/installed

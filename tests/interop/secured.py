@@ -13,7 +13,7 @@ from eci_stream.local.ports import HOST, free_port
 from eci_stream.settings import Settings
 from tests.support.tls import make_certificate, tls_postgres
 
-USERS = ("stream", "audit", "publisher", "feed", "reader", "status", "repair")
+USERS = ("stream", "audit", "publisher", "feed", "reader", "status", "repair", "repartition")
 KAFKA_PASSWORD = "kafka-secret-5d1c"
 CERTIFICATE_USER = "CN=eci-test"
 
