@@ -180,3 +180,11 @@ def test_a_subscriber_in_a_group_that_runs_through_the_move_misses_nothing(app):
         expected = {one["id"] for one in app.intervals[before:]}
         while seen != expected:
             seen.add(next(events)["id"])
+
+
+def test_a_waiting_repair_keeps_the_inputs_gathered_and_a_repeat_changes_nothing(app):
+    app.repair(RESET, "reset", "d")
+    assert "a repair or a redrive is waiting" in app.run(*MOVE)
+    assert "Nothing was changed" in app.run(*MOVE)
+    go_on(app)
+    assert "Each partition reads its own part" in app.run(*MOVE)

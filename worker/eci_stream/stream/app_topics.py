@@ -42,6 +42,7 @@ class AppTopics:
         self.settings = settings
         self.fetcher = fetcher
         self._admin = admin
+        self._counts: dict[str, int] = {}
         (topic,) = admin.describe_topics([settings.topics.changelog])
         if topic["error_code"] == UnknownTopicOrPartitionError.errno:
             raise EciError(f"There is no topic {topic['name']}. Run `eci worker` first, or check --app and --brokers.")
@@ -182,7 +183,9 @@ class AppTopics:
         (topic,) = self._admin.describe_topics([name])
         if topic["error_code"]:
             raise for_code(topic["error_code"])(name)
-        return len(topic["partitions"])
+        # The broker that answers may not have heard of partitions that another has shown.
+        count = self._counts[name] = max(self._counts.get(name, 0), len(topic["partitions"]))
+        return count
 
 
 def with_topics(settings: Settings, work: Callable[[AppTopics], Awaitable[T]]) -> T:

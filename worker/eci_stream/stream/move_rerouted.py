@@ -1,7 +1,7 @@
 """Copies the rerouted topic's unread records to where a move's new partitions will read them, each series' in order."""
 
-from collections.abc import AsyncIterator, Iterator
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,7 +26,6 @@ from eci_stream.stream.origins import Rerouted, decode_reroute
 class Carried:
     starts: list[int]  # for each partition, where the copies begin
     until: list[int]  # and where those end that go before all input
-    has_orders: bool = False  # which only the reader of gathered inputs can now put in their place
     expired: int = 0  # offsets that retention deleted while the move was unfinished
 
 
@@ -35,6 +34,16 @@ class _Unread(NamedTuple):
     record: Record
     place: int  # of its first unread event
     order: Rerouted | None
+
+
+async def has_orders(topics: AppTopics, starts: Mapping[TopicPartition, int]) -> bool:
+    """Whether any record from these offsets on is one."""
+    for partition, start in starts.items():
+        async with aclosing(scan(topics.fetcher, partition, start)) as records:
+            async for record in records:
+                if _order_in(record) is not None:
+                    return True
+    return False
 
 
 async def require_movable(topics: AppTopics, plan: Plan) -> None:
@@ -60,7 +69,6 @@ async def carry(topics: AppTopics, lots: Lots, plan: Plan) -> Carried:
     plan.rerouted_to = plan.rerouted_to or starts[: len(plan.rerouted_from)]
     carried, has_waiting_orders = Carried(starts, starts), False
     async for one in _unread(topics, plan, plan.rerouted_to):
-        carried.has_orders |= one.order is not None
         if one.order is not None and one.order.after != PASSED:
             has_waiting_orders = True
             continue

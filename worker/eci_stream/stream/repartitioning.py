@@ -9,6 +9,7 @@ All runs share a transactional id, so each stops the one before it and only then
 """
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ from eci_stream.stream.app_topics import AppTopics
 from eci_stream.stream.gathering import READER, handover_key
 from eci_stream.stream.move_lots import Lots
 from eci_stream.stream.move_record import MOVED_KEY, PLAN_KEY, Moved, Plan, decode_stored
-from eci_stream.stream.move_rerouted import Carried, carry, require_movable
+from eci_stream.stream.move_rerouted import Carried, carry, has_orders, require_movable
 from eci_stream.stream.move_survey import make_plan
 from eci_stream.stream.placement import first_misplaced
 from eci_stream.stream.progress import (
@@ -135,7 +136,8 @@ class _Repartition:
             return None
         why = None
         if topics.is_gathered:
-            partitions = [TopicPartition(topic, n) for topic in self._inputs for n in range(topics.count_of(topic))]
+            read = (*self._inputs, self._names.rerouted)
+            partitions = [TopicPartition(topic, n) for topic in read for n in range(topics.count_of(topic))]
             done = await topics.committed(partitions)
             why = await self._why_gathered({one: done[one].offset if one in done else 0 for one in partitions})
             if why is None:
@@ -143,21 +145,25 @@ class _Repartition:
         return Result(after, after, False, why)
 
     async def _why_gathered(self, unread_from: dict[TopicPartition, int]) -> str | None:
-        after = self._after
+        """`unread_from` has an offset for each partition of the inputs and of the rerouted topic."""
+        after, counts = self._after, Counter(partition.topic for partition in unread_from)
+        inputs = {partition: at for partition, at in unread_from.items() if partition.topic in self._inputs}
         again = f"run `eci repartition {after}` again"
         for topic in self._inputs:
-            if (count := self._topics.count_of(topic)) > after:
+            if (count := counts[topic]) > after:
                 return f"{topic} has {count} partitions. To read it apart, give both inputs and this app that many."
             if count < after:
                 return (
                     f"{topic} has {count} partitions. To read the inputs apart, have both grown to {after} and "
                     f"{again}, or add --grow-inputs."
                 )
-        if where := await first_misplaced(self._topics.fetcher, unread_from, after):
+        if where := await first_misplaced(self._topics.fetcher, inputs, after):
             return (
                 f"unread input was not placed by its key among {after} partitions, as on {where}. Once the producers "
                 f"use the new count and the workers have caught up, stop the workers and {again}."
             )
+        if await has_orders(self._topics, {tp: at for tp, at in unread_from.items() if tp not in inputs}):
+            return f"a repair or a redrive is waiting. Once the workers have applied it, stop them and {again}."
         return None
 
     async def _begin(self, before: int) -> Plan:
@@ -224,11 +230,8 @@ class _Repartition:
         """Returns why the inputs are gathered, if they are."""
         names, after, lots = self._names, self._after, self._lots
         inputs = await self._input_starts(plan)
-        why = await self._why_gathered({partition: start[0][0] for partition, start in inputs.items()})
-        if why is None and carried.has_orders:
-            why = (
-                f"a repair or a redrive is waiting. Once workers have applied it, run `eci repartition {after}` again."
-            )
+        unread_from = {TopicPartition(names.rerouted, number): start for number, start in enumerate(carried.starts)}
+        why = await self._why_gathered(unread_from | {partition: start[0][0] for partition, start in inputs.items()})
         is_gathered = why is not None
         offsets = ([start[0][0] for tp, start in sorted(inputs.items()) if tp.topic == topic] for topic in self._inputs)
         apart_from = None if is_gathered else (next(offsets), next(offsets))
