@@ -7,6 +7,7 @@ from datetime import datetime
 from eci_stream.backtest.driver import Driver
 from eci_stream.backtest.rolling import rolling_tracks
 from eci_stream.backtest.sums import CoverageSums, Line, QuantileSums
+from eci_stream.backtest.uneven_leads import lead_warnings
 from eci_stream.calibration.leads import LEAD_EDGES_MS
 from eci_stream.engine.events import Event, series_of
 from eci_stream.engine.policy import Policy
@@ -36,7 +37,7 @@ class ReplayReport:
 
     @property
     def warnings(self) -> list[FeedWarning]:
-        return self._driver.warnings
+        return self._driver.warnings + lead_warnings(self.coverage_by_lead(), self._driver.warnings, self.rolling)
 
     def columns(self, events: Sequence[Event]) -> tuple[str, ...]:
         return (*_COLUMNS, *(f"quantile_{p}" for p in self._probabilities(events)))
