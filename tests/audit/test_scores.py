@@ -1,7 +1,5 @@
 """The engine, the Python API, `eci replay`, the SQL views and `eci audit` score the same intervals alike."""
 
-from collections import deque
-
 import numpy as np
 import pytest
 
@@ -9,10 +7,11 @@ from eci_stream import Calibration, replay
 from eci_stream.audit.database import snapshot
 from eci_stream.audit.report import build_report
 from eci_stream.audit.selection import Selection
-from eci_stream.backtest.report import ReplayReport
+from eci_stream.backtest.driver import run
+from eci_stream.backtest.sums import CoverageSums
 from eci_stream.engine.policy import Policy
 from eci_stream.files.arrays import columns_of
-from eci_stream.files.schedule import events_of
+from eci_stream.files.schedule import schedule_of
 from eci_stream.scores import judge
 from tests.audit.filling import HOUR, START, Filler, outcome
 
@@ -52,19 +51,16 @@ def test_every_report_gives_the_same_means(database_url):
     hours = np.arange(400)
     columns = {"time": START + hours * HOUR, "forecast": np.full(400, 100.0)}
     columns["actual"] = np.random.default_rng(0).normal(100, 5, 400)
-    events = [
-        event for name in CALIBRATIONS for event in events_of(columns_of(columns | {"series": [name] * 400}).rows())
-    ]
+    together = {name: np.tile(column, len(CALIBRATIONS)) for name, column in columns.items()}
+    schedule = schedule_of(columns_of(together | {"series": np.repeat(list(CALIBRATIONS), 400)}))
     policy = Policy(rules=tuple(CALIBRATIONS.items()))
     with Filler(database_url, policy=policy) as filler:
-        filler.apply(events)
+        filler.apply(list(schedule))
         view = {row["series"]: row for row in filler.sql("SELECT * FROM eci.coverage")}
         published = filler.publisher.outcomes
     with snapshot(database_url) as connection:
         audit = {each.line.series: vars(each.line) for each in build_report(connection, Selection("eci"))}
-    report = ReplayReport(policy)
-    deque(report.rows(events, lambda done: None), maxlen=0)
-    replayed = {line["series"]: line for line in report.coverage()}
+    replayed = {line["series"]: line for line in CoverageSums(run(schedule, policy)).by_track()}
 
     for name, calibration in CALIBRATIONS.items():
         score = vars(replay(columns, calibration).score())

@@ -16,12 +16,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eci_stream import Calibration, FeedWarning, InputError, replay
-from eci_stream.backtest import direct
+from eci_stream.backtest import driver
 from eci_stream.calibration.columns import ISSUE, ISSUED_AT, OP
 from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.registry import BUILT_IN
 from eci_stream.engine.times import EARLIEST, LATEST
 from eci_stream.instants import SECONDS_FROM, SECONDS_UNTIL
+from tests.backtest.routes import only_the_engine
 from tests.cli.feeds import DAY, first_reported_as, plain, rolling
 from tests.support.commands import eci
 
@@ -38,15 +39,14 @@ def assert_same(first, second):
 
 
 def through_the_engine(columns, calibration):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(direct, "schedule_of", lambda *_: None)
+    with only_the_engine():
         return replay(columns, calibration)
 
 
 def goes_directly(columns, calibration):
-    with mock.patch.object(direct, "run", wraps=direct.run) as run:
+    with mock.patch.object(driver, "Engine", wraps=driver.Engine) as engine:
         replay(columns, calibration)
-    return run.called
+    return not engine.called
 
 
 def everything_of(run, columns, calibration):
@@ -63,9 +63,7 @@ def everything_of(run, columns, calibration):
             result = run(columns, calibration)
         except InputError as error:
             return None, str(error)
-    # The shortcut first tries a few rows on the engine.
-    own = issued[len(issued) - np.count_nonzero(~np.isnan(columns["forecast"])) :]
-    return result, ([str(warning.message) for warning in caught], own)
+    return result, ([str(warning.message) for warning in caught], sorted(issued))
 
 
 def assert_both_routes_agree(columns, calibration):

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from eci_stream.files.csv_out import cell, write_csv
+from eci_stream.files.csv_out import are_plain, cell, write_columns, write_csv
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-1+1", "@SUM(A1)", "\t=1", "\r=1", "  =1"])
@@ -32,3 +32,18 @@ def test_no_delimiter_lets_a_formula_out(delimiter):
     write_csv(stream, ["series"], [[name], ["a\r=1"]])
     rows = csv.reader(io.StringIO(stream.getvalue(), newline=""), delimiter=delimiter)
     assert list(rows) == [["series"], [name], ["a\r=1"]]
+
+
+@pytest.mark.parametrize("name", ["plain", "=1", "", "a,b", 'a"b', "a;b", "a\tb", "a\nb", "a\rb"])
+def test_columns_are_written_as_rows_are(name):
+    random = np.random.default_rng(0)
+    edges = [nan, inf, -inf, 0.0, -0.0, *10.0 ** np.arange(-30, 30), *2.0 ** np.arange(-60, 60)]
+    numbers = np.concatenate(
+        [edges, np.nextafter(edges, 0), random.normal(size=2000) * 10.0 ** random.integers(-6, 18, 2000)]
+    )
+    matrix, names = np.column_stack([numbers, numbers[::-1]]), [name, "other"] * (len(numbers) // 2)
+    expected, written = io.StringIO(), io.StringIO()
+    write_csv(expected, [], ([one, *pair, pair[0]] for one, pair in zip(names, matrix.tolist(), strict=True)))
+    cells = np.array(list(map(cell, names)), object)
+    write_columns(written, [cells, matrix, matrix[:, :1]], plain=are_plain(cells))
+    assert "\n" + written.getvalue() == expected.getvalue()

@@ -89,7 +89,7 @@ def test_running_out_of_memory_within_the_limits_is_a_sentence(read, monkeypatch
     def fail(rows):
         raise MemoryError
 
-    monkeypatch.setattr(reader, "events_of", fail)
+    monkeypatch.setattr(reader, "schedule_of", fail)
     with pytest.raises(InputError, match="not enough memory"):
         read(CLEAN)
 

@@ -1,14 +1,22 @@
-from math import nan
+from math import inf, nan
 
+import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from eci_stream.engine.events import FORECAST
-from eci_stream.files.schedule import Row, events_of
+from eci_stream.files.arrays import columns_of
+from eci_stream.files.schedule import schedule_of
 
 
 def row(time, forecast=1.0, actual=2.0, series="a", horizon=None, issued_at=None, observed_at=None):
-    return Row(0, series, time, forecast, actual, horizon, issued_at, observed_at, nan, nan)
+    return locals()
+
+
+def events_of(rows):
+    events = list(schedule_of(columns_of({name: [one[name] for one in rows] for name in row(0)})))
+    return [replace(event, origin=None) for event in events]
 
 
 def story(*rows):
@@ -69,3 +77,20 @@ def test_an_undated_forecast_never_sees_its_own_label_or_a_later_one(rows):
 @given(ROWS, st.randoms())
 def test_the_order_of_rows_changes_nothing(rows, random):
     assert events_of(random.sample(rows, len(rows))) == events_of(rows)
+
+
+@settings(derandomize=True, deadline=None)
+@given(ROWS, st.sampled_from([1, 2**58]))
+def test_an_undated_forecast_follows_the_last_label_that_it_may_see(rows, scale):
+    rows = [one | {name: one[name] and one[name] * scale for name in ("time", "observed_at")} for one in rows]
+    for one in rows:
+        one["observed_at"] = one["time"] if one["observed_at"] is None else one["observed_at"]
+    arrays = {name: np.array([one[name] for one in rows], np.int64) for name in ("time", "observed_at")}
+    events = list(schedule_of(columns_of({name: [one[name] for one in rows] for name in row(0)} | arrays)))
+    assert events == sorted(events, key=lambda event: (event.known_at, event.kind, event.series, event.time))
+    for forecast in (event for event in events if event.kind == FORECAST):
+        labels = [event for event in reversed(events) if event.kind != FORECAST and event.series == forecast.series]
+        arrivals = {label.time: label.known_at for label in labels}
+        deadline = min((at for time, at in arrivals.items() if time >= forecast.time), default=inf)
+        seen = [at for at in arrivals.values() if at < deadline]
+        assert forecast.known_at == max(seen, default=min(forecast.time, deadline) - 1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from eci_stream.backtest.driver import distinct, run_events, without_repeats
+from eci_stream.backtest.driver import distinct, run
 from eci_stream.backtest.result import Backtest, Score, backtest_of
 from eci_stream.backtest.rolling import rolling_tracks
 from eci_stream.calibration.registry import method_named
@@ -17,6 +17,7 @@ from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.events import Event
 from eci_stream.engine.policy import Policy
 from eci_stream.errors import FeedWarning, InputError
+from eci_stream.files.schedule import Schedule
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Comparison:
 
 
 def compare(
-    events: Sequence[Event],
+    events: Schedule,
     policy: Policy,
     contestants: Sequence[Contestant],
     tune: bool = False,
@@ -88,20 +89,21 @@ def compare(
     """
     if not events:
         raise InputError("There are no events to compare the methods on.")
-    events = without_repeats(events)
+    events, _ = events.without_repeats()
+    forecasts = events.forecast_events()
     # One table needs one set of levels, sides and quantiles.
-    first = policy.calibration_for(min(event.series for event in events))
+    first = policy.calibration_for(min(events.series()))
     shape = Calibration(levels=first.levels, sides=first.sides, quantiles=quantiles or first.quantiles)
     rolling = [
         name
-        for name, horizon in rolling_tracks(events)
+        for name, horizon in rolling_tracks(forecasts)
         if horizon is None and not policy.calibration_for(name).lead_horizons
     ]
     policies = [_policy_for(contestant, policy, shape, rolling) for contestant in contestants]
     backtests, warnings = [], []
     for done, entry in enumerate(policies):
         progress(done)
-        joined = run_events(events, entry)
+        joined = run(events, entry)
         warnings += joined.warnings
         backtests.append(backtest_of(entry.default, joined.results, joined.actual, joined.final_actual))
 
@@ -117,20 +119,18 @@ def compare(
         scored = labelled
 
     if tune:
-        errors = np.abs(joined.final_actual - [event.value for event in joined.forecasts])[scored]
+        errors = np.abs(joined.final_actual - [event.value for event in forecasts])[scored]
         typical_error = float(np.median(errors[errors > 0])) if errors.any() else 1.0
         for index, contestant in enumerate(contestants):
             progress(len(contestants) + index)
             for rate in method_named(contestant.method).rates(typical_error):
                 entry = _policy_for(replace(contestant, rate=rate), policy, shape, rolling)
-                rival = backtest_of(
-                    entry.default, run_events(events, entry).results, joined.actual, joined.final_actual
-                )
+                rival = backtest_of(entry.default, run(events, entry).results, joined.actual, joined.final_actual)
                 if _overall_rank(rival, scored) < _overall_rank(backtests[index], scored):
                     backtests[index] = rival
     by_lead = [one.method for one in contestants if rolling and not method_named(one.method).learns_every_issue]
     found = (joined.refusals, distinct(warnings), shape.quantiles, by_lead)
-    return Comparison(joined.forecasts, backtests, scored, includes_warming, *found)
+    return Comparison(forecasts, backtests, scored, includes_warming, *found)
 
 
 def _policy_for(contestant: Contestant, policy: Policy, shape: Calibration, rolling: Collection[str]) -> Policy:

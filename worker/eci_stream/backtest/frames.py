@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from eci_stream.calibration.compiler import Floats
 from eci_stream.errors import FeedWarning, InputError
 from eci_stream.files.frames import INTERVAL_COLUMN
+from eci_stream.files.keys import Coded
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Source:
 
     frame: Any = None
     model: str = "forecast"
-    series: list[str] | None = None
+    series: Coded[str] | None = None
 
 
 def snapshot(frame: Any) -> Any:
@@ -59,7 +60,7 @@ def with_intervals(frame: Any, models: Collection[str], columns: dict[str, Float
 
 def warming_warning(source: Source, issued: NDArray[np.bool_], calibrated: NDArray[np.bool_]) -> FeedWarning | None:
     """A frame does not show which rows are warming, and a cross-validation of a few windows has no others."""
-    series = source.series or ["default"] * len(issued)
+    series = source.series.tolist() if source.series else ["default"] * len(issued)
     rows, ready = (Counter(compress(series, mask.tolist())) for mask in (issued, calibrated))
     short = [name for name in rows if 2 * ready[name] < rows[name]]
     if not short:

@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eci_stream.backtest.driver import run_columns
+from eci_stream.backtest.driver import run_arrays
 from eci_stream.backtest.frames import Source, snapshot
-from eci_stream.backtest.result import Backtest, SeveralModels
-from eci_stream.backtest.rolling import rolling_tracks
-from eci_stream.backtest.sums import CoverageSums, Line
+from eci_stream.backtest.result import Backtest, SeveralModels, backtest_of
 from eci_stream.backtest.uneven_leads import lead_warnings
-from eci_stream.calibration.leads import LEAD_EDGES_MS, LEAD_NAMES
 from eci_stream.calibration.spec import Calibration, calibration_or_default
 from eci_stream.errors import FeedWarning, InputError
-from eci_stream.files.arrays import InputColumns, columns_of
+from eci_stream.files.arrays import columns_of
+from eci_stream.files.columns import InputColumns
 from eci_stream.files.frames import NIXTLA_NAMES, Layout, Models, layout_of
-from eci_stream.files.schedule import events_of
+from eci_stream.files.schedule import schedule_of
 
 
 def replay(
@@ -73,32 +71,28 @@ def replay(
         named = f"{model}: " if len(layout.forecasts) > 1 else ""
         try:
             columns = columns_of({"forecast": column} | layout.shared)
-            backtest, feed_warnings = run_columns(columns, calibration)
+            backtest, feed_warnings = _run(columns, calibration)
         except InputError as error:
             raise InputError(f"{named}{error}") from None
-        if columns.issued_at is not None:
-            rolling = rolling_tracks(events_of(columns.rows()))
-            feed_warnings += lead_warnings(_by_lead(columns, backtest), feed_warnings, rolling)
-        backtests[model] = replace(backtest, _source=Source(frame, model, columns.series))
+        backtests[model] = replace(
+            backtest, _source=Source(frame, model, columns.series if "series" in layout.shared else None)
+        )
         found += [FeedWarning(one.series, one.reason, named + one.message) for one in feed_warnings]
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     return SeveralModels(backtests) if len(backtests) > 1 else backtests[model]
 
 
-def _by_lead(columns: InputColumns, backtest: Backtest) -> list[Line]:
-    assert columns.issued_at is not None
-    sums, leads = CoverageSums(), np.searchsorted(LEAD_EDGES_MS, columns.time - columns.issued_at).tolist()
-    for row in columns.rows():
-        at, horizon = row.line, row.horizon
-        if horizon is None and backtest.calibration.lead_horizons:
-            horizon = LEAD_NAMES[leads[at]]
-        for level, *bounds in zip(backtest.calibration.levels, backtest.lower[at], backtest.upper[at], strict=True):
-            cell = sums.cells.setdefault((row.series, horizon, level, leads[at]), len(sums.cells))
-            sums.unsummed += (cell, backtest.calibrated[at], *bounds, backtest.actual[at], backtest.final_actual[at])
-            sums.unsummed.append(level)
-    sums.flush()
-    return sums.by_lead()
+def _run(columns: InputColumns, calibration: Calibration) -> tuple[Backtest, list[FeedWarning]]:
+    """A result for each row."""
+    schedule = schedule_of(columns)
+    distinct, sources = schedule.without_repeats()
+    replayed = run_arrays(distinct, calibration)
+    results = np.full((len(columns), replayed.results.shape[1]), np.nan)
+    actual, final = columns.actual.copy(), columns.actual.copy()
+    for by_row, by_forecast in ((results, replayed.results), (actual, replayed.actual), (final, replayed.final_actual)):
+        by_row[schedule.forecasts] = by_forecast if distinct is schedule else by_forecast[sources]
+    return backtest_of(calibration, results, actual, final), replayed.warnings + lead_warnings(replayed)
 
 
 def _ignored_columns(layout: Layout) -> list[FeedWarning]:

@@ -1,16 +1,24 @@
 """Notices a level that holds over all leads together, but not at each."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Final, NamedTuple
 
-from eci_stream.backtest.sums import Line
+import numpy as np
+
+from eci_stream.backtest.driver import Replayed
+from eci_stream.backtest.sums import CoverageSums, Line
+from eci_stream.calibration.columns import CALIBRATED
+from eci_stream.calibration.leads import LEAD_EDGES_MS
 from eci_stream.engine.events import Horizon
 from eci_stream.errors import FeedWarning
+from eci_stream.files.keys import Coded
 
 _REASON: Final = "uneven_leads"
 _FIX: Final = "Set lead_horizons = true, which calibrates each range of leads on its own."
 _FIX_UNDER_A_HORIZON: Final = "Make the lead part of the horizon, or drop the horizon and set lead_horizons = true."
+_FIX_FOR_STEPS: Final = "Make the lead part of the horizon: these are too short for lead_horizons to tell apart."
+_MOST_STEPS: Final = 512
 
 _Track = tuple[str | None, Horizon, float]  # the series is None for several together
 
@@ -20,14 +28,26 @@ class _Count(NamedTuple):
     misses: int = 0
 
 
-def lead_warnings(
-    by_lead: Iterable[Line], warned: Collection[FeedWarning], rolling: Iterable[tuple[str, object]]
-) -> list[FeedWarning]:
+def lead_warnings(replayed: Replayed, sums: CoverageSums | None = None) -> list[FeedWarning]:
     """One for each series with a failing range of leads, or else one for series that only show it together.
 
-    A series that has been `warned` of is left out, since its cause is known, and so is a `rolling` one.
+    A series that the replay has warned of is left out, since its cause is known, and so is a rolling one.
+    `sums` are those of the replay.
     """
-    known = {warning.series for warning in warned} | {series for series, _ in rolling}
+    leads = replayed.leads()
+    scored = leads[replayed.results[:, CALIBRATED] == 1]
+    if not len(scored) or (shortest := scored.min()) == (longest := scored.max()):
+        return []
+    known = {warning.series for warning in replayed.warnings} | {series for series, _ in replayed.rolling}
+    if shortest > 0 and longest <= _MOST_STEPS:  # Times that count steps, whose leads all fall in one range.
+        steps = Coded(leads.clip(0, longest), [str(step) for step in range(longest + 1)])
+        return _warnings(CoverageSums(replayed, steps).by_lead(), known, _FIX_FOR_STEPS)
+    if np.searchsorted(LEAD_EDGES_MS, shortest) == np.searchsorted(LEAD_EDGES_MS, longest):
+        return []
+    return _warnings((sums or CoverageSums(replayed)).by_lead(), known, None)
+
+
+def _warnings(by_lead: Iterable[Line], known: set[str | None], fix: str | None) -> list[FeedWarning]:
     tracks: dict[_Track, dict[str, _Count]] = defaultdict(dict)
     for line in by_lead:
         if line["n"] and line["series"] not in known:
@@ -39,10 +59,10 @@ def lead_warnings(
         together = pooled[None, horizon, level]
         for lead, (n, misses) in leads.items():
             together[lead] = _Count(together[lead].n + n, together[lead].misses + misses)
-    return _failures(tracks) or _failures(pooled)
+    return _failures(tracks, fix) or _failures(pooled, fix)
 
 
-def _failures(tracks: dict[_Track, dict[str, _Count]]) -> list[FeedWarning]:
+def _failures(tracks: dict[_Track, dict[str, _Count]], fix: str | None) -> list[FeedWarning]:
     found: dict[str | None, FeedWarning] = {}
     parts = sum(map(len, tracks.values()))
     for (series, horizon, level), leads in tracks.items():
@@ -56,7 +76,7 @@ def _failures(tracks: dict[_Track, dict[str, _Count]]) -> list[FeedWarning]:
                 series,
                 _REASON,
                 f"The {level * 100:g}% intervals{under} cover {coverage:.1%} at leads of {lead}, and {overall:.1%} "
-                f"over all leads. {_FIX if horizon is None else _FIX_UNDER_A_HORIZON}",
+                f"over all leads. {fix or (_FIX if horizon is None else _FIX_UNDER_A_HORIZON)}",
             )
     return list(found.values())
 

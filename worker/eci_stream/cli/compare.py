@@ -21,7 +21,7 @@ from eci_stream.errors import InputError
 if TYPE_CHECKING:
     from eci_stream.backtest.compare import Comparison
     from eci_stream.backtest.result import Backtest
-    from eci_stream.engine.events import Event
+    from eci_stream.files.schedule import Schedule
 
 _PINNED = ("eci-auto-1",)  # earlier revisions, which are compared only if named
 _MOST_NAMES = 5
@@ -59,7 +59,7 @@ def command(
     from eci_stream.backtest.plot import check_can_plot, save_plot
     from eci_stream.cli.summary import report_warnings
     from eci_stream.files.progress import progress_bar
-    from eci_stream.files.reader import read_events
+    from eci_stream.files.reader import read_schedule
 
     chosen = dict.fromkeys(methods or (name for name in method_names() if name not in _PINNED))
     contestants = [Contestant(Calibration(method).method, rate, window) for method in chosen]
@@ -70,7 +70,7 @@ def command(
         check_can_plot(plot)
     options = file_options_from(flags)
     settings = settings_from(flags)
-    events = _selected(read_events(file, options.or_zone(settings.tz)), only, horizon)
+    events = _selected(read_schedule(file, options.or_zone(settings.tz)), only, horizon)
     with progress_bar("Comparing", len(contestants) * (2 if tune else 1)) as progress:
         comparison = compare(events, settings.policy(), contestants, tune, progress, quantiles)
 
@@ -91,19 +91,20 @@ def command(
         click.echo("--plot OUT.png draws the bands and the rolling coverage.")
 
 
-def _selected(events: "list[Event]", glob: str | None, horizon: str | None) -> "list[Event]":
-    from eci_stream.engine.events import FORECAST
-
+def _selected(events: "Schedule", glob: str | None, horizon: str | None) -> "Schedule":
+    columns = events.columns
     if glob is not None:
-        events = [event for event in events if fnmatchcase(event.series, glob)]
+        of_series = columns.series.where(lambda name: fnmatchcase(name, glob))
+        events = events.take(of_series[events.forecasts], of_series[events.labels])
         if not events:
             raise InputError(f"No series matches --only {glob!r}.")
     if horizon is not None:
-        found = {str(event.horizon) for event in events if event.horizon is not None}
+        horizons = columns.horizon[events.forecasts]
+        found = {str(one) for one in horizons.present() if one is not None}
         if horizon not in found:
             listed = printable(", ".join(sorted(found)[:20])) or "none"
             raise InputError(f"No forecast has --horizon {horizon!r}. The file's horizons: {listed}.")
-        events = [event for event in events if event.kind != FORECAST or str(event.horizon) == horizon]
+        events = events.take(horizons.where(lambda one: str(one) == horizon), slice(None))
     return events
 
 

@@ -1,8 +1,7 @@
 """`eci replay`: the worker's join and calibration on a file, with no broker."""
 
-import gc
 import json
-from collections import deque
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,30 +26,30 @@ _SHOWN_REFUSALS = 10
 @json_option
 def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     """Compute the intervals the worker would publish for FILE (- is standard input), with no broker."""
+    from eci_stream.backtest.driver import run
     from eci_stream.backtest.report import ReplayReport
     from eci_stream.cli.summary import report_warnings
-    from eci_stream.engine.events import FORECAST, series_of
-    from eci_stream.files.csv_out import open_output, write_csv
+    from eci_stream.engine.events import FORECAST
+    from eci_stream.files.csv_out import open_output
     from eci_stream.files.progress import progress_bar
-    from eci_stream.files.reader import read_events
+    from eci_stream.files.reader import read_schedule
 
     options = file_options_from(flags)
     settings = settings_from(flags)
     for source in filter(None, (file, options.actuals)):
         if out and out.is_file() and source.is_file() and out.samefile(source):
             raise InputError(f"--out would overwrite the input {source}. Choose another name.")
-    events = read_events(file, options.or_zone(settings.tz))
-    if not options.actual_col and not any(event.kind == FORECAST for event in events):
+    events = read_schedule(file, options.or_zone(settings.tz))
+    if not options.actual_col and not len(events.forecasts):
         raise InputError(f"There is no forecast in {file}. Name their column with --forecast-col.")
-    gc.freeze()  # The events live to the end: spare the collector from going over them again and again.
-    replay = ReplayReport(settings.policy())
-    with progress_bar("Replaying", len(events)) as progress:
-        rows = replay.rows(events, progress)
-        if out:
-            with open_output(out) as stream:
-                write_csv(stream, replay.columns(events), rows)
-        else:
-            deque(rows, maxlen=0)
+    policy, forecasts = settings.policy(), len(events.forecasts)
+    with open_output(out) if out else nullcontext() as stream:
+        with progress_bar("Replaying", forecasts) as progress:
+            replayed = run(events, policy, progress)
+        replay = ReplayReport(replayed, policy)
+        if stream:
+            with progress_bar("Writing", forecasts) as progress:
+                replay.write(stream, progress)
 
     rejected = [
         {
@@ -59,7 +58,7 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
             "reason": reason,
             "message": message,
         }
-        for event, reason, message in replay.refusals
+        for event, reason, message in replayed.refusals
     ]
     for refusal in rejected[:_SHOWN_REFUSALS]:
         click.echo("{file}, line {line}: rejected ({reason}): {message}".format(**refusal), err=True)
@@ -70,24 +69,29 @@ def command(file: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         report = {
             "events": len(events),
             "intervals": replay.intervals,
-            "coverage": replay.coverage(),
-            "coverage_by_lead": replay.coverage_by_lead(),
-            "quantiles": replay.quantiles(),
+            "coverage": replay.coverage.by_track(),
+            "coverage_by_lead": replay.coverage.by_lead(),
+            "quantiles": replay.quantiles.lines(),
             "warnings": warnings,
             "rejected": rejected,
         }
         text = json.dumps(report, indent=2)
     else:
-        text = _summary(replay, set(map(series_of, events)))
+        text = _summary(replay, replayed.rolling)
     click.echo(text, err=str(out) == "-")
 
 
-def _summary(replay: "ReplayReport", series: set[str]) -> str:
+def _summary(replay: "ReplayReport", rolling: set[tuple[str, str | None]]) -> str:
     from eci_stream.cli.summary import format_coverage, format_leads, format_quantiles, format_unjudged
 
-    if not (coverage := replay.coverage()):
+    if not (coverage := replay.coverage.by_track()):
         return "No intervals."
-    by_lead = format_leads(replay.coverage_by_lead(), replay.rolling, coverage) if replay.rolling else ()
-    details = [*by_lead, *format_quantiles(replay.quantiles())]
-    lines = [*format_coverage(coverage), *format_unjudged(coverage, series), *details, *([""] if details else [])]
+    by_lead = format_leads(replay.coverage.by_lead(), rolling, coverage) if rolling else ()
+    details = [*by_lead, *format_quantiles(replay.quantiles.lines())]
+    lines = [
+        *format_coverage(coverage),
+        *format_unjudged(coverage, replay.series),
+        *details,
+        *([""] if details else []),
+    ]
     return "\n".join([*lines, f"{replay.intervals:,} intervals."])

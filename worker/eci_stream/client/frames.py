@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 from datetime import tzinfo
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from eci_stream.engine.events import FORECAST, Event
+from eci_stream.engine.events import FORECAST, Event, Horizon
 from eci_stream.errors import InputError
-from eci_stream.files.arrays import NO_TIME, InputColumns, columns_of
+from eci_stream.files.arrays import columns_of
+from eci_stream.files.columns import NO_TIME, InputColumns
 from eci_stream.files.frames import Models, layout_of
-from eci_stream.files.schedule import events_of
+from eci_stream.files.keys import Coded
+from eci_stream.files.schedule import schedule_of
 
 
 def events_in(frame: Any, models: Models, zone: tzinfo | None) -> list[Event]:
@@ -28,7 +29,7 @@ def events_in(frame: Any, models: Models, zone: tzinfo | None) -> list[Event]:
     ] or [columns_of(layout.shared, zone)]
     if models is None and layout.forecasts.keys() - {"forecast", "yhat", "y_hat"}:
         _check_is_not_training_data(parts[0], list(layout.forecasts))
-    events = events_of(chain.from_iterable(part.rows() for part in parts))
+    events = list(schedule_of(InputColumns.joined(parts)))
     if len({event.kind for event in events}) == 1:
         given = parts[0].issued_at if events[0].kind == FORECAST else parts[0].observed_at
         for event in events:
@@ -40,8 +41,8 @@ def _under_horizon(model: str, columns: InputColumns) -> InputColumns:
     """The worker calibrates each horizon on its own, which keeps a series' models apart."""
     if model == "forecast":
         return columns
-    horizons = columns.horizon or [None] * len(columns.time)
-    return replace(columns, horizon=[model if horizon is None else f"{model}/{horizon}" for horizon in horizons])
+    horizons: Coded[Horizon] = columns.horizon.map(lambda horizon: model if horizon is None else f"{model}/{horizon}")
+    return replace(columns, horizon=horizons)
 
 
 def _check_is_not_training_data(columns: InputColumns, models: list[str]) -> None:

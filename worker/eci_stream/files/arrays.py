@@ -1,67 +1,18 @@
 """Users' arrays and data frame columns, checked and converted. No data frame library is imported."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from datetime import UTC, tzinfo
 from functools import partial
-from itertools import count, repeat
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from eci_stream.engine.events import Horizon
 from eci_stream.errors import InputError
-from eci_stream.files.schedule import Row
+from eci_stream.files.columns import NO_TIME, InputColumns
+from eci_stream.files.keys import Coded
 from eci_stream.instants import epoch_ms
-
-Floats = NDArray[np.float64]
-Times = NDArray[np.int64]
-NO_TIME = np.iinfo(np.int64).min  # numpy's NaT
-
-
-@dataclass(frozen=True)
-class InputColumns:
-    """Columns of one length, named as in a file. A column that was not given is None."""
-
-    time: Times
-    forecast: Floats
-    actual: Floats
-    series: list[str] | None = None
-    horizon: list[Horizon] | None = None
-    issued_at: Times | None = None
-    observed_at: Times | None = None
-    forecast_lower: Floats | None = None
-    forecast_upper: Floats | None = None
-
-    def take(self, rows: list[int]) -> Self:
-        def part(column: Any) -> Any:
-            return [column[row] for row in rows] if isinstance(column, list) else column[rows]
-
-        return type(self)(**{name: part(column) for name, column in vars(self).items() if column is not None})
-
-    def rows(self) -> Iterable[Row]:
-        """As the file reader gives them, with a row's number for its line."""
-
-        def numbers(column: Floats | None) -> Iterable[float]:
-            return repeat(np.nan) if column is None else column.tolist()
-
-        def times(column: Times | None) -> Iterable[int | None]:
-            return repeat(None) if column is None else (None if time == NO_TIME else time for time in column.tolist())
-
-        return map(
-            Row,
-            count(),
-            self.series or repeat("default"),
-            self.time.tolist(),
-            numbers(self.forecast),
-            numbers(self.actual),
-            self.horizon or repeat(None),
-            times(self.issued_at),
-            times(self.observed_at),
-            numbers(self.forecast_lower),
-            numbers(self.forecast_upper),
-        )
 
 
 def columns_of(arrays: Mapping[str, Any], zone: tzinfo | None = UTC) -> InputColumns:
@@ -81,7 +32,9 @@ def columns_of(arrays: Mapping[str, Any], zone: tzinfo | None = UTC) -> InputCol
         columns["time"] = np.arange(rows)
     if (blank := columns["time"] == NO_TIME).any():
         raise InputError(f"Row {blank.argmax()} has no time.")
-    return InputColumns(**columns)
+    columns.setdefault("series", Coded.repeated("default", rows))
+    columns.setdefault("horizon", Coded.repeated(None, rows))
+    return InputColumns(np.arange(rows), **columns)
 
 
 def _has_zone(column: Any) -> bool:
@@ -102,7 +55,10 @@ def _converted(name: str, column: Any, zone: tzinfo | None) -> Any:
     if np.ma.is_masked(column):
         return _converted(name, _with_gaps(values, np.ma.getmaskarray(column)), zone)
     if name in _NAMES:
-        return _each(name, values, _NAMES[name])
+        given = values.tolist()
+        if set(map(type, given)) <= {str, int}:  # so equal values are spelled alike
+            return Coded.of(given).map(lambda value: _NAMES[name](None if value == "" else value))
+        return Coded.of(_each(name, values, _NAMES[name]))
     if name in ("time", "issued_at", "observed_at"):
         if values.dtype.kind == "M":
             values = values.astype("datetime64[ms]")

@@ -1,7 +1,7 @@
 """What every format is turned into: numbered rows of cells."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 
@@ -15,6 +15,17 @@ MISSING = frozenset({
 })  # fmt: skip
 
 
+@dataclass
+class Shortcut:
+    """Lets whoever reads a text's rows take whole blocks of its lines instead.
+
+    `take` is offered a block's UTF-8 and its first line's number, between two rows. It says how many lines it took:
+    all, or 0.
+    """
+
+    take: Callable[[bytes, int], int] | None = None
+
+
 @dataclass(frozen=True)
 class Grid:
     """One way to see a file as rows: a sheet, an array in JSON, or a choice of encoding and delimiter."""
@@ -25,6 +36,7 @@ class Grid:
     sheet: str | None = None
     # Whether the first row is certain to be the header.
     is_typed: bool = False
+    shortcut: Shortcut = field(default_factory=Shortcut)
 
 
 def text_of(cell: Cell) -> str:

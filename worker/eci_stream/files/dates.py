@@ -28,13 +28,13 @@ def midnight(written: Date, order: str) -> int | None:
         return None
 
 
-def date_order(table: Table, stamps: list[Stamp | None], options: FileOptions) -> str:
-    """The order of a column's dates, by the first of these that settles it.
+def date_order(table: Table, stamps: dict[int, Stamp], options: FileOptions) -> str:
+    """The order of a column's dates, by the first of these that settles it. `stamps` are by their first row.
 
     Days past the 12th in the column, then elsewhere in the file; the only reading with regular steps; dots, which
     only day-first countries use; and slashes with AM and PM.
     """
-    open_ended = {stamp: None for stamp in stamps if stamp and not stamp.date.order}
+    open_ended = {stamp: None for stamp in stamps.values() if not stamp.date.order}
     if options.date_order or not open_ended:
         return options.date_order or "ymd"
     evidence = [*open_ended, *(stamp.end for stamp in open_ended if stamp.end)]
@@ -48,7 +48,8 @@ def date_order(table: Table, stamps: list[Stamp | None], options: FileOptions) -
         return orders[0]
 
     first = next(iter(open_ended))
-    row, shown = stamps.index(first), first.date.separator.join(f"{number:02}" for number in first.date.numbers)
+    row = next(row for row, stamp in stamps.items() if stamp == first)
+    shown = first.date.separator.join(f"{number:02}" for number in first.date.numbers)
     regular = _regular(evidence, orders)
     # A two-digit year comes last unless the steps say otherwise.
     usual = [order for order in regular if order != "ymd"] or regular

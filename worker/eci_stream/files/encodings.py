@@ -34,7 +34,7 @@ def encodings_of(name: str, data: bytes, given: str | None) -> Iterator[tuple[st
         yield certain, False
     elif data[:1000].count(0) > len(data[:1000]) / 10:
         raise InputError(f"{name} is not CSV, TSV, JSON Lines, Parquet or .xlsx. If it is text, give its --encoding.")
-    elif _decodes(data, "utf-8"):
+    elif data.isascii() or _decodes(data, "utf-8"):
         yield "utf-8", False
     elif _is_damaged_utf8(data):
         yield from encodings_of(name, data, "utf-8")

@@ -1,14 +1,13 @@
 """Tells a file's format, and splits text into cells."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator
 from functools import partial
 
 from eci_stream.errors import InputError
 from eci_stream.files import limits
-from eci_stream.files.cells import Grid, Rows
+from eci_stream.files.cells import Grid, Rows, Shortcut
 from eci_stream.files.containers import OLD_EXCEL, PARQUET, ZIP
 from eci_stream.files.encodings import encodings_of
 from eci_stream.files.json_arrays import json_grids
@@ -17,6 +16,9 @@ from eci_stream.files.parquet import parquet_rows
 from eci_stream.files.workbooks import sheets
 
 _DELIMITERS = ",;\t|"
+# Small enough to stay in the processor's cache, and for an odd line to slow few others.
+_BLOCK_BYTES = 256 * 1024
+_LINE_END = re.compile(rb"\r\n?|\n|\Z")
 
 
 def grids_of(name: str, data: bytes, options: FileOptions) -> Iterator[Grid]:
@@ -36,37 +38,54 @@ def grids_of(name: str, data: bytes, options: FileOptions) -> Iterator[Grid]:
             if limits.JSON_START.match(start):
                 yield from json_grids(name, data.decode(encoding), guess, options.sheet)
             else:
+                text = data if encoding == "utf-8" else data.decode(encoding).encode(errors="surrogatepass")
                 for delimiter in _DELIMITERS:
-                    yield Grid(partial(_text_rows, name, data, encoding, delimiter), delimiter, guess)
-                yield Grid(partial(_wrapped_rows, name, data, encoding), ",", guess)
+                    shortcut = Shortcut()
+                    yield Grid(
+                        partial(_text_rows, name, text, delimiter, shortcut), delimiter, guess, shortcut=shortcut
+                    )
+                yield Grid(partial(_wrapped_rows, name, text), ",", guess)
 
 
-def _text_rows(name: str, data: bytes, encoding: str, delimiter: str) -> Rows:
-    line, row_size = 1, 0
+def _blocks(text: bytes) -> Iterator[bytes]:
+    """Of whole lines."""
+    start = 0
+    while start < len(text) and (end := _LINE_END.search(text, start + _BLOCK_BYTES)):
+        yield text[start : end.end()]
+        start = end.end()
+
+
+def _text_rows(name: str, text: bytes, delimiter: str, shortcut: Shortcut) -> Rows:
+    line, row_size, passed_by = 1, 0, 0
 
     def lines() -> Iterator[str]:
-        nonlocal row_size
-        for text in io.TextIOWrapper(io.BytesIO(data), encoding, newline=""):
-            row_size += len(text)
-            if row_size > limits.ROW_BYTES:  # With quotes, a row can run over any number of lines.
-                limits.check_row(name, row_size)
-            # Files that were joined end to end have byte-order marks in the middle too.
-            yield text.lstrip("\ufeff")
+        nonlocal line, row_size, passed_by
+        for block in _blocks(text):
+            may_go_whole = not row_size and len(block) <= limits.ROW_BYTES
+            if may_go_whole and shortcut.take and (taken := shortcut.take(block, line)):
+                line, passed_by = line + taken, passed_by + taken
+                continue
+            for raw in block.splitlines(keepends=True):
+                row_size += len(one := raw.decode(errors="surrogatepass"))
+                if row_size > limits.ROW_BYTES:  # With quotes, a row can run over any number of lines.
+                    limits.check_row(name, row_size)
+                # Files that were joined end to end have byte-order marks in the middle too.
+                yield one.lstrip("\ufeff")
 
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            if reader.line_num > line and any(_holds_rows(cell, delimiter) for cell in cells):
+            if passed_by + reader.line_num > line and any(_holds_rows(cell, delimiter) for cell in cells):
                 raise csv.Error
             yield line, cells
-            line, row_size = reader.line_num + 1, 0
+            line, row_size = passed_by + reader.line_num + 1, 0
     except csv.Error:
         raise InputError(f'{name}, line {line}: a quote (") is never closed, or a cell is far too long.') from None
 
 
-def _wrapped_rows(name: str, data: bytes, encoding: str) -> Rows:
+def _wrapped_rows(name: str, text: bytes) -> Rows:
     """A spreadsheet that expects semicolons puts each line of a CSV in one cell, and saves it in quotes."""
-    for line, cells in _text_rows(name, data, encoding, ";"):
+    for line, cells in _text_rows(name, text, ";", Shortcut()):
         whole = ";".join(map(str, cells)).rstrip(";")
         try:
             yield line, next(csv.reader([" ".join(whole.splitlines())], skipinitialspace=True), [])

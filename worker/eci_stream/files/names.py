@@ -2,10 +2,14 @@
 
 import re
 import unicodedata
-from sys import intern
 
+import numpy as np
+
+from eci_stream.engine.events import Horizon
 from eci_stream.files.cells import MISSING, Cell, text_of
+from eci_stream.files.columns import NO_TIME, Times
 from eci_stream.files.headers import header_key
+from eci_stream.files.keys import Coded, distinct_rows, key_of
 from eci_stream.files.table import Table, quoted
 
 _DEFAULT_SERIES = "default"
@@ -22,24 +26,19 @@ def series_named(given: str | None) -> str:
     return _name(given or _DEFAULT_SERIES)
 
 
-def read_series(table: Table, given: str | None, times: list[int | None]) -> list[str]:
+def read_series(table: Table, given: str | None, times: Times) -> Coded[str]:
     places = table.header.places.get("series")
     if not places:
-        return [series_named(given)] * len(times)
-    parts = []
-    for place in places:
-        names = {cell: _name(cell) for cell in set(table.columns[place])}
-        parts.append([names[cell] for cell in table.columns[place]])
-    series = (
-        parts[0]
-        if len(parts) == 1
-        else [intern("/".join(part)) if any(part) else "" for part in zip(*parts, strict=True)]
-    )
-    values = [column for column in map(table.cells, ("forecast", "actual")) if column]
-    first_rows: dict[str, int] = {}
-    for row, name in enumerate(series):
-        if name not in first_rows and times[row] is not None and any(text_of(column[row]) for column in values):
-            first_rows[name] = row
+        return Coded.repeated(series_named(given), len(times))
+    series, *others = parts = [table.columns[place].coded().map(_name) for place in places]
+    if others:
+        firsts, codes = distinct_rows(key_of(*(part.codes for part in parts)))
+        names = list(zip(*(part[firsts].tolist() for part in parts), strict=True))
+        series = Coded(codes, names).map(lambda name: "/".join(name) if any(name) else "")
+    is_data = np.logical_or.reduce([cells.filled() for cells in map(table.cells, ("forecast", "actual")) if cells])
+    rows = np.flatnonzero(is_data & (times != NO_TIME))
+    rows = rows[distinct_rows(series.codes[rows])[0]]
+    first_rows = dict(zip(series[rows].tolist(), rows.tolist(), strict=True))
     if "" in first_rows:
         raise table.error(first_rows[""], f"the column {table.title('series')!r} is empty. Every row needs its series.")
     _warn_of_misspellings(table, first_rows)
@@ -63,12 +62,13 @@ def _warn_of_misspellings(table: Table, first_rows: dict[str, int]) -> None:
             return
 
 
-def read_horizons(table: Table) -> list[str | int | None]:
-    cells = table.cells("horizon") or [""] * len(table.lines)
-    horizons: dict[Cell, str | int | None] = {}
-    for cell in set(cells):
-        text = _name(cell)
-        # A data frame writes 3 as 3.0 once the column has a gap.
-        whole = re.fullmatch(r"(0|-?[1-9][0-9]{0,14})(?:[.,]0+)?", text)
-        horizons[cell] = int(whole[1]) if whole else None if text.lower() in MISSING else text
-    return [horizons[cell] for cell in cells]
+def read_horizons(table: Table) -> Coded[Horizon]:
+    cells = table.cells("horizon")
+    return cells.coded().map(_horizon) if cells else Coded.repeated(None, len(table.lines))
+
+
+def _horizon(cell: Cell) -> Horizon:
+    text = _name(cell)
+    # A data frame writes 3 as 3.0 once the column has a gap.
+    whole = re.fullmatch(r"(0|-?[1-9][0-9]{0,14})(?:[.,]0+)?", text)
+    return int(whole[1]) if whole else None if text.lower() in MISSING else text

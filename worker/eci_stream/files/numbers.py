@@ -4,10 +4,14 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
-from math import isinf, nan
+from math import nan
 from statistics import median
 
+import numpy as np
+
+from eci_stream.files.cell_column import CellColumn, letters_of
 from eci_stream.files.cells import MISSING, Cell
+from eci_stream.files.columns import Floats
 from eci_stream.files.table import Table, quoted
 
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
@@ -20,6 +24,8 @@ def _number_pattern(mark: str, separator: str) -> re.Pattern[str]:
 
 _PATTERNS = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
 _TO_PYTHON = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
+_BARE_LETTERS = b"0123456789+-.,eE\0"
+_SHOWING_ROWS = 1000
 
 
 def _tidy(text: str) -> str:
@@ -47,34 +53,69 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(_marks(_tidy(cell)))
 
 
-def read_numbers(table: Table, role: str, decimal: str | None) -> list[float]:
+def read_numbers(table: Table, role: str, decimal: str | None) -> Floats | None:
     """A column's values, with NaN where there is none."""
-    cells = table.cells(role)
-    if cells is None:
-        return [nan] * len(table.lines)
-    values = _plain(cells) if decimal == "point" or (not decimal and table.grid.delimiter == ",") else None
+    column = table.cells(role)
+    if column is None:
+        return None
+    values = _bare(column, decimal, table.grid.delimiter)
     if values is None:
-        texts = {cell: _tidy(cell) for cell in cells if isinstance(cell, str)}
-        mark = decimal or _decimal_mark(table, role, cells, texts)
-        parsed: dict[Cell, float] = {}
-        for cell, text in texts.items():
-            if text and not _PATTERNS[mark].fullmatch(text):
-                how = f" with a decimal {mark} (--decimal sets the mark)" if _marks(text) else ""
-                raise table.error(
-                    cells.index(cell),
-                    f"{quoted(cell)} in the column {table.title(role)!r} is not a number{how}. "
-                    "Correct it, or leave the cell empty.",
-                )
-            parsed[cell] = float(text.translate(_TO_PYTHON[mark])) if text else nan
-        values = [parsed[cell] if isinstance(cell, str) else float(str(cell)) for cell in cells]
-    if any(map(isinf, values)):
-        row = list(map(isinf, values)).index(True)
-        raise table.error(row, f"{quoted(cells[row])} in the column {table.title(role)!r} is not a finite number.")
+        values = np.array(_spelled(table, role, column.tolist(), decimal), np.float64)
+    if (is_infinite := np.isinf(values)).any():
+        row = int(is_infinite.argmax())
+        raise table.error(row, f"{quoted(column[row])} in the column {table.title(role)!r} is not a finite number.")
     return values
 
 
+def _bare(column: CellColumn, decimal: str | None, delimiter: str | None) -> Floats | None:
+    """The quick way, for text with no sign of a locale but one decimal mark, which is not in doubt."""
+    if (cells := column.as_bytes) is None:
+        return None
+    letters = cells.tobytes()
+    is_missing = (cells == b"") | (cells == b"-")
+    if letters.translate(None, _BARE_LETTERS):
+        is_missing |= ~np.isin(np.arange(256), list(_BARE_LETTERS))[letters_of(cells)].all(axis=1)
+        if any(_tidy(str(cell)) for cell in column.take(np.flatnonzero(is_missing)).coded().values):
+            return None
+    marks = [mark for mark, letter in (("point", b"."), ("comma", b",")) if letter in letters]
+    if marks and marks != [decimal or (delimiter == "," and "point")]:
+        shown = _shown_marks(_tidy(str(cell)) for cell in column.take(slice(_SHOWING_ROWS)))
+        if decimal or list(shown) != marks or len(marks) > 1:
+            return None
+    if marks == ["comma"]:
+        cells = np.frombuffer(letters.replace(b",", b"."), cells.dtype)
+    del letters
+    values = np.full(len(cells), nan)
+    try:
+        with np.errstate(over="ignore"):
+            values[~is_missing] = cells[~is_missing].astype(np.float64)
+    except ValueError:
+        return None
+    return values
+
+
+def _spelled(table: Table, role: str, cells: list[Cell], decimal: str | None) -> list[float]:
+    if (decimal == "point" or (not decimal and table.grid.delimiter == ",")) and (values := _plain(cells)):
+        return values
+    texts = {cell: _tidy(cell) for cell in cells if isinstance(cell, str)}
+    mark = decimal or _decimal_mark(table, role, cells, texts)
+    parsed: dict[Cell, float] = {}
+    for cell, text in texts.items():
+        if text and not _PATTERNS[mark].fullmatch(text):
+            how = f" with a decimal {mark} (--decimal sets the mark)" if _marks(text) else ""
+            raise table.error(
+                cells.index(cell),
+                f"{quoted(cell)} in the column {table.title(role)!r} is not a number{how}. "
+                "Correct it, or leave the cell empty.",
+            )
+        parsed[cell] = float(text.translate(_TO_PYTHON[mark])) if text else nan
+    return [
+        parsed[cell] if isinstance(cell, str) else cell if type(cell) is float else float(str(cell)) for cell in cells
+    ]
+
+
 def _plain(cells: list[Cell]) -> list[float] | None:
-    """The quick way, for a clean file."""
+    """Whatever Python reads as a number, where the decimal mark is known to be a point."""
     with suppress(ValueError, OverflowError):
         if not any("_" in cell for cell in cells if isinstance(cell, str)):
             return [nan if cell == "" else float(cell) for cell in cells]

@@ -2,26 +2,29 @@
 
 from collections import Counter, defaultdict
 
+import numpy as np
+
 from eci_stream.files.cells import Cell
-from eci_stream.files.schedule import Row
+from eci_stream.files.columns import InputColumns
+from eci_stream.files.keys import Integers, first_alike, key_of
 from eci_stream.files.table import Table, counted
 
 
-def check_repeats(table: Table, rows: list[Row]) -> None:
-    seen: dict[tuple[object, ...], Row] = {}
-    clashes: list[tuple[Row, Row]] = []
-    for row in rows:
-        first = seen.setdefault(_identity(row), row)
-        # A difference with NaN in it is NaN, and so no clash.
-        if first is not row and (abs(first.forecast - row.forecast) > 0 or abs(first.actual - row.actual) > 0):
-            clashes.append((first, row))
-    if not clashes:
+def check_repeats(table: Table, rows: InputColumns) -> None:
+    firsts = first_alike(key := key_of(rows.series.codes, rows.time))
+    if (firsts == np.arange(len(rows))).all():
         return
-    earlier, later = clashes[0]
-    second = table.lines.index(later.line)
-    what = f"this row has the series and time of line {earlier.line} but other values"
+    sides = (times for times in (rows.issued_at, rows.observed_at) if times is not None)
+    firsts = first_alike(key_of(key, rows.horizon.codes, *sides))
+    forecast, actual = rows.forecast, rows.actual
+    # A comparison with NaN is false, and so no clash.
+    differs = [(values < values[firsts]) | (values > values[firsts]) for values in (forecast, actual)]
+    if not len(clashes := np.flatnonzero(differs[0] | differs[1])):
+        return
+    second = int(np.argmax(table.lines == rows.line[clashes[0]]))
+    what = f"this row has the series and time of line {rows.line[firsts[clashes[0]]]} but other values"
     what += f" ({counted(len(clashes), 'such row')})"
-    if 3 * len(clashes) > len(rows) > 3 and (name := _telling_column(table, rows)):
+    if 3 * len(clashes) > len(rows) > 3 and (name := _telling_column(table, rows.line, firsts)):
         series = "another --series-col" if "series" in table.header.places else "--series-col"
         raise table.error(
             second,
@@ -35,17 +38,13 @@ def check_repeats(table: Table, rows: list[Row]) -> None:
     )
 
 
-def _identity(row: Row) -> tuple[object, ...]:
-    return row.series, row.time, row.horizon, row.issued_at, row.observed_at
-
-
-def _telling_column(table: Table, rows: list[Row]) -> str | None:
+def _telling_column(table: Table, lines: Integers, firsts: Integers) -> str | None:
     """An unused column with few values, such as a region or the hour of the day, that differs where rows clash."""
-    sampled = dict(zip(table.lines, table.sample, strict=False))
+    sampled = dict(zip(table.lines[: len(table.sample)].tolist(), table.sample, strict=True))
     alike = defaultdict(list)
-    for row in rows[: len(sampled)]:
-        if row.line in sampled:
-            alike[_identity(row)].append(sampled[row.line])
+    for line, first in zip(lines[: len(sampled)].tolist(), firsts[: len(sampled)].tolist(), strict=True):
+        if line in sampled:
+            alike[first].append(sampled[line])
     groups = [group for group in alike.values() if len(group) > 1]
     for at in table.header.unused():
         values = Counter[Cell](cells[at] for cells in table.sample if at < len(cells))

@@ -23,6 +23,8 @@ class Sections:
     # The lines where other tables start, and how many rows they have.
     others: list[int] = field(default_factory=list)
     other_rows: int = 0
+    # Whether the next rows pass and change nothing here, if they are as wide and their time starts with a digit.
+    is_steady: bool = False
 
     def __post_init__(self) -> None:
         self.width = len(self.header.names)
@@ -43,6 +45,7 @@ class Sections:
         other: Sequence[Cell] | None = None
         is_certain, start = False, 0
         for line, cells in rows:
+            self.is_steady = False
             lead = cells[time] if time < len(cells) else ""
             is_dated = not isinstance(lead, str) or lead[:1].isdigit()
             if not is_dated and not any(map(text_of, cells)):
@@ -61,7 +64,7 @@ class Sections:
                 after_gap = False
                 continue
             else:
-                other, has_data = None, True
+                other, has_data, self.is_steady = None, True, not self._title_starts
             after_gap = False
             if other is None or not is_certain:
                 yield line, cells

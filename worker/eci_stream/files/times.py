@@ -4,13 +4,17 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 
-from eci_stream.files import zones
+import numpy as np
+
+from eci_stream.files import iso, zones
 from eci_stream.files.cells import MISSING, text_of
 from eci_stream.files.clock_changes import LocalTimes, place_beside, place_times
+from eci_stream.files.columns import NO_TIME, Times
 from eci_stream.files.dates import date_order, midnight
 from eci_stream.files.headers import ROLES
+from eci_stream.files.keys import Coded, Integers, Mask, distinct_rows
 from eci_stream.files.options import FileOptions
-from eci_stream.files.period_days import Periods, place_periods
+from eci_stream.files.period_days import place_periods
 from eci_stream.files.periods import PERIOD, ends_period, is_count, subdivide
 from eci_stream.files.stamps import DAY, Stamp, parse_stamp, trim_tight_ranges
 from eci_stream.files.table import Table, quoted
@@ -31,7 +35,7 @@ _DAY_ZERO = re.compile(r"^(1899-12-3[01]|1900-01-01)[T ]")  # The date that a sp
 
 
 class TimeColumn:
-    """One role's times. `unreadable` lists the rows that hold none, for the caller to drop or refuse."""
+    """One role's times. `unreadable` marks the rows that hold none, for the caller to drop or refuse."""
 
     def __init__(self, table: Table, role: str, options: FileOptions) -> None:
         self._table, self._role, self._options = table, role, options
@@ -39,16 +43,32 @@ class TimeColumn:
         self._periods: list[str] | None = None
         self._period_title = ""
         self._period_length: int | None = None
-        self.texts = self._joined()
         self._exact: dict[str, int] = {}
         self._stamps: dict[str, Stamp] = {}
-        self._parse(list(dict.fromkeys(self.texts)))
-        self.unreadable = [
-            row
-            for row, text in enumerate(self.texts)
-            if (text not in self._exact and text not in self._stamps)
-            or (self._periods and not PERIOD.fullmatch(self._periods[row]) and not self._lost_number(row))
-        ]
+        first, *others = (table.columns[at] for at in table.header.places[role])
+        self._cells = first
+        self._iso = None if others or first.as_bytes is None else iso.read_times(first.as_bytes)
+        if self._iso:
+            self.unreadable: Mask = self._iso.times == NO_TIME
+            return
+        self._texts = Coded.of(self._joined())
+        self._parse(list(self._texts.values))
+        self.unreadable = self._texts.where(lambda text: text not in self._exact and text not in self._stamps)
+        if self._periods:
+            unnumbered = Coded.of(self._periods).where(lambda period: not PERIOD.fullmatch(period))
+            for row in np.flatnonzero(unnumbered & ~self.unreadable).tolist():
+                self.unreadable[row] = not self._lost_number(row)
+
+    def text(self, row: int) -> str:
+        return text_of(self._cells[row]) if self._iso else self._texts.at(row)
+
+    def blank(self, rows: Integers) -> Mask:
+        """Which of the rows say that they have no time."""
+        texts = self._cells.take(rows).texts() if self._iso else self._texts[rows]
+        return texts.where(lambda text: text.lower() in MISSING)
+
+    def _first_row(self, text: str) -> int:
+        return int(self._texts.where(text.__eq__).argmax())
 
     def _lost_number(self, row: int) -> bool:
         """Such a row may be a repeated hour. It is refused later, once its day is known, if it is not."""
@@ -59,7 +79,7 @@ class TimeColumn:
         """One text per row, from a date column and whatever columns go with it."""
         table = self._table
         parts = [
-            (table.header.names[at], without_zero_decimals(list(map(text_of, table.columns[at]))))
+            (table.header.names[at], without_zero_decimals(table.columns[at].texts().tolist()))
             for at in table.header.places[self._role]
         ]
         if len(parts) >= 3 and all(mostly(is_count, texts) for _, texts in parts[:3]):
@@ -109,7 +129,7 @@ class TimeColumn:
         """Bare numbers are epoch milliseconds, unless their size shows another unit. Returns those that are local."""
         typical = sorted(numbers.values())[len(numbers) // 2]
         first = next(iter(numbers))
-        row, steps = self.texts.index(first), (max(numbers.values()) - min(numbers.values())) / len(numbers)
+        row, steps = self._first_row(first), (max(numbers.values()) - min(numbers.values())) / len(numbers)
         if all(20_000 < number < 80_000 for number in numbers.values()) and steps < 100:
             self._table.notice(row, f"read times such as {first} as a spreadsheet's count of days.")
             return {
@@ -133,12 +153,12 @@ class TimeColumn:
         if 0 < len(strays) < len(self._exact) and all(SECONDS_FROM <= ms < SECONDS_UNTIL for ms in strays.values()):
             first = next(iter(strays))
             sentence = f"read times such as {first} as seconds since 1970-01-01 UTC, and the others as milliseconds."
-            self._table.notice(self.texts.index(first), sentence)
+            self._table.notice(self._first_row(first), sentence)
             self._exact |= {text: round(1000 * float(text.replace(",", "."))) for text in strays}
 
     def refuse(self, row: int) -> Exception:
-        what = "is empty" if self.texts[row].lower() in MISSING else f"has {quoted(self.texts[row])}, which is no time"
-        if self._periods and self.texts[row] in self._stamps:
+        what = "is empty" if self.text(row).lower() in MISSING else f"has {quoted(self.text(row))}, which is no time"
+        if self._periods and self.text(row) in self._stamps:
             what = f"has {quoted(self._periods[row])}, which is no hour or period"
         hint = " For a date and a time in two columns, give --time-col twice." if self._role == "time" else ""
         return self._table.error(
@@ -147,48 +167,54 @@ class TimeColumn:
             f"or name another column with {ROLES[self._role][0]}.{hint}",
         )
 
-    def instants(self, skipped: set[int], times: list[int | None] | None = None) -> list[int | None]:
-        """Each row's instant, or None. `times` is the time column, when this is the issue or observation time."""
+    def instants(self, skipped: Mask, times: Times | None = None) -> Times:
+        """Each row's instant, or NO_TIME. `times` is the time column, when this is the issue or observation time."""
+        if self._iso:
+            read = np.where(skipped, NO_TIME, self._iso.times)
+            return self._place(read, {}, times) if self._iso.are_local else read
+        texts, codes = self._texts.values, self._texts.codes
+        # By the text's code. All the rows of one text are alike, but for their place in a repeated hour.
+        placed = np.array([self._exact.get(text, NO_TIME) for text in texts], np.int64)
         if not self._stamps:
-            return [None if row in skipped else self._exact.get(text) for row, text in enumerate(self.texts)]
-        stamps = [None if row in skipped else self._stamps.get(text) for row, text in enumerate(self.texts)]
+            return np.where(skipped, NO_TIME, placed[codes])
+        walls, folds = np.full(len(texts), NO_TIME), np.full(len(texts), -1)
+        rows = np.flatnonzero(~skipped)
+        firsts = rows[distinct_rows(codes[rows])[0]].tolist()
+        stamps = {row: stamp for row in firsts if (stamp := self._stamps.get(self.text(row)))}
         order = date_order(self._table, stamps, self._options)
-        placed: dict[int, int] = {}
-        walls: dict[int, int] = {}
-        folds: dict[int, int] = {}
-        given = zone_named(self._options.tz) if self._options.tz else None
+        given = self._given_zone()
         disagreeing: list[int] = []
-        for row, stamp in enumerate(stamps):
-            if stamp is None:
-                continue
+        for row, stamp in stamps.items():
             day = midnight(stamp.date, order)
             if day is None:
                 how = (
                     "" if stamp.date.order else f" in the order {order}, as the others are. --date-order sets the order"
                 )
-                raise self._table.error(row, f"{quoted(self.texts[row])} is not a date{how}.")
+                raise self._table.error(row, f"{quoted(self.text(row))} is not a date{how}.")
             wall, offset = day + (stamp.clock.ms or 0), stamp.clock.offset
             if offset is None and stamp.clock.zone_name:
                 offset = self._named_offset(row, stamp.clock.zone_name, wall, given)
                 if offset is None and stamp.clock.zone_name in zones.OFFSET_OF_ABBREVIATION:
                     disagreeing.append(row)
             if offset is not None:
-                placed[row] = wall - offset
+                placed[codes[row]] = wall - offset
             else:
-                walls[row] = wall
+                walls[codes[row]] = wall
                 if stamp.clock.fold is not None:
-                    folds[row] = stamp.clock.fold
+                    folds[codes[row]] = stamp.clock.fold
         if disagreeing:
             self._table.notice(
                 disagreeing[0],
-                f"read {quoted(self.texts[disagreeing[0]])} as the clocks in {given} showed it, though they were on "
+                f"read {quoted(self.text(disagreeing[0]))} as the clocks in {given} showed it, though they were on "
                 "another offset then. If the file ignores summer time, give --tz a fixed offset.",
             )
-        if walls:
-            placed |= self._place(walls, folds, given, times)
-        return [
-            None if row in skipped else placed.get(row, self._exact.get(text)) for row, text in enumerate(self.texts)
-        ]
+        marked = rows[folds[codes[rows]] >= 0]
+        marks = dict(zip(marked.tolist(), folds[codes[marked]].tolist(), strict=True))
+        local = self._place(np.where(skipped, NO_TIME, walls[codes]), marks, times)
+        return np.where(skipped | (local != NO_TIME), local, placed[codes])
+
+    def _given_zone(self) -> tzinfo | None:
+        return zone_named(self._options.tz) if self._options.tz else None
 
     def _named_offset(self, row: int, name: str, wall: int, given: tzinfo | None) -> int | None:
         """The offset that an abbreviation such as EDT stands for; None leaves the time to --tz."""
@@ -196,7 +222,7 @@ class TimeColumn:
             return zones.offsets_at(given, wall)[names.index(name)]
         if name not in ZONE_OF_ABBREVIATION:
             raise self._table.error(
-                row, f"{name} in {quoted(self.texts[row])} is not a known time zone. Give --tz the zone that uses it."
+                row, f"{name} in {quoted(self.text(row))} is not a known time zone. Give --tz the zone that uses it."
             )
         offset = zones.OFFSET_OF_ABBREVIATION.get(name)
         if offset is None:
@@ -208,45 +234,56 @@ class TimeColumn:
         if given is None:
             raise self._table.error(
                 row,
-                f"{quoted(self.texts[row])} says {name} at a time of year when clocks do not show it. Give "
+                f"{quoted(self.text(row))} says {name} at a time of year when clocks do not show it. Give "
                 f"--tz {usual} if it follows the clocks, or --tz=UTC{offset // 3_600_000:+} if it does not.",
             )
         return None if zones.offsets_at(given, wall) == zones.offsets_at(usual, wall) else offset
 
-    def _place(
-        self, walls: dict[int, int], folds: dict[int, int], given: tzinfo | None, times: list[int | None] | None
-    ) -> dict[int, int]:
-        zone = self._zone(walls, given)
-        ending = ends_period(self._title) or any(stamp.clock.ms == DAY for stamp in self._stamps.values())
-        periods = Periods(walls, folds, ends_period=ending)
-        if self._periods:
-            periods = place_periods(self._table, walls, self._periods, self._period_title, self._period_length, zone)
-        local = LocalTimes(zone, periods.walls, periods.folds, periods.ends_period)
-        if times is None:
-            placed = place_times(self._table, local, self._options.repeated_hour)
-        else:
-            # In doubt, a forecast was made early and a label came late, so that no interval knows too much.
-            placed = place_beside(local, times, cautious_fold=int(self._role == "observed_at"))
-        placed |= periods.instants
-        for row in periods.shifts.keys() & placed.keys():
-            placed[row] += periods.shifts[row]
+    def _place(self, walls: Times, folds: dict[int, int], times: Times | None) -> Times:
+        if not len(rows := np.flatnonzero(walls != NO_TIME)):
+            return walls
+        zone = self._zone(int(rows[0]), int(walls[rows[0]]))
+        if not self._periods:
+            ending = ends_period(self._title) or any(stamp.clock.ms == DAY for stamp in self._stamps.values())
+            return self._place_local(LocalTimes(zone, walls, folds, ending), times)
+        midnights = dict(zip(rows.tolist(), walls[rows].tolist(), strict=True))
+        periods = place_periods(self._table, midnights, self._periods, self._period_title, self._period_length, zone)
+        walls = np.full(len(walls), NO_TIME)
+        walls[list(periods.walls)] = list(periods.walls.values())
+        placed = self._place_local(LocalTimes(zone, walls, periods.folds, periods.ends_period), times)
+        placed[list(periods.instants)] = list(periods.instants.values())
+        for row, shift in periods.shifts.items():
+            if placed[row] != NO_TIME:
+                placed[row] += shift
         return placed
 
-    def _zone(self, walls: dict[int, int], given: tzinfo | None) -> tzinfo:
-        row = next(iter(walls))
+    def _place_local(self, local: LocalTimes, times: Times | None) -> Times:
+        if times is None:
+            return place_times(self._table, local, self._options.repeated_hour)
+        # In doubt, a forecast was made early and a label came late, so that no interval knows too much.
+        return place_beside(local, times, cautious_fold=int(self._role == "observed_at"))
+
+    def _has_only_dates(self) -> bool:
+        if self._iso:
+            return not (self._iso.times[~self.unreadable] % DAY).any()
+        return not (self._periods or self._exact or any(stamp.clock.ms for stamp in self._stamps.values()))
+
+    def _zone(self, row: int, wall: int) -> tzinfo:
+        """Of the column's local times, of which this is the first."""
+        given = self._given_zone()
         if stated := zones.zone_in_header(self._title):
-            if given and zones.offsets_at(given, walls[row]) != zones.offsets_at(stated, walls[row]):
+            if given and zones.offsets_at(given, wall) != zones.offsets_at(stated, wall):
                 self._table.notice(None, f"read {self._title!r} in {stated}, as its header says, and not in {given}.")
             return stated
         if given:
             return given
-        if not (self._periods or self._exact or any(stamp.clock.ms for stamp in self._stamps.values())):
-            shown = quoted(self.texts[row])
+        if self._has_only_dates():
+            shown = quoted(self.text(row))
             self._table.notice(row, f"read dates such as {shown} as midnight UTC. --tz sets a zone.")
             return UTC
         raise self._table.error(
             row,
-            f"{quoted(self.texts[row])} in the column {self._title!r} has no UTC offset. Name its zone with --tz, "
+            f"{quoted(self.text(row))} in the column {self._title!r} has no UTC offset. Name its zone with --tz, "
             f"such as --tz {zones.example_zone(self._title)} or --tz UTC.",
         )
 
