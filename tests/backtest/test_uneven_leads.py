@@ -60,6 +60,15 @@ def test_under_a_horizon_the_setting_alone_would_not_help():
     replay(frame.assign(horizon="naive/" + (frame.ds - frame.cutoff).astype(str)))
 
 
+def test_times_that_count_steps_are_judged_step_by_step():
+    frame = windows(1500)
+    frame = frame.assign(ds=frame.index + 1, cutoff=frame.index // 4 * 4)
+    with pytest.warns(FeedWarning, match="at leads of 4, .*Make the lead part of the horizon"):
+        replay(frame, Calibration("eci", lead_horizons=True))
+    mended = replay(frame.assign(horizon=frame.ds - frame.cutoff), Calibration("eci"))
+    assert coverage_by_lead(frame, mended) == pytest.approx([0.9] * 4, abs=0.02)
+
+
 @pytest.mark.parametrize(("count", "series", "growth"), [(1500, 1, 0), (100, 100, 0), (30, 1, 0.5), (100, 200, 0.08)])
 def test_chance_and_slight_differences_pass(count, series, growth):
     assert replay(windows(count, series, growth=growth)).score().coverage > 0.85

@@ -1,4 +1,7 @@
+import asyncio
 import socket
+import subprocess
+import sys
 from datetime import UTC, datetime
 from math import nan
 
@@ -75,14 +78,59 @@ def test_an_invalid_event_is_refused_before_it_is_sent(settings, publisher):
     assert read_topic(settings, settings.topics.labels) == []
 
 
-def test_a_send_that_the_broker_refuses_is_reported(settings):
+def create_inputs(settings, most_bytes):
     with admin_client(settings) as admin:
         for topic in (settings.topics.forecasts, settings.topics.labels):
-            tiny = {"num_partitions": 2, "replication_factor": 1, "configs": {"max.message.bytes": "80"}}
-            admin.create_topics({topic: tiny})
+            small = {"num_partitions": 2, "replication_factor": 1, "configs": {"max.message.bytes": str(most_bytes)}}
+            admin.create_topics({topic: small})
             admin.wait_for_topics([topic], timeout_ms=30_000)
+
+
+def test_a_send_that_the_broker_refuses_is_reported(settings):
+    create_inputs(settings, 80)
     with pytest.raises(EciError, match="Could not publish"), Publisher(brokers=settings.brokers, app=settings.app) as p:
         p.label("a", NOON, 1)
+
+
+def test_batches_shrink_to_fit_a_topic_and_publishing_goes_on_after_a_refusal(settings):
+    create_inputs(settings, 300)
+    with Publisher(brokers=settings.brokers, app=settings.app) as publisher:
+        publisher.label("a" * 200, NOON, 1)
+        with pytest.raises(EciError, match=r"Could not publish.*max\.message\.bytes"):
+            publisher.flush()
+        publisher.frame({"series": ["a", "b", "d"] * 20, "time": range(60), "actual": range(60)})
+    with pytest.raises(EciError, match="closed"):
+        publisher.label("a", NOON, 1)
+    sent = read_topic(settings, settings.topics.labels)
+    for first, name in enumerate("abd"):
+        assert [event["value"] for event in sent if event["series"] == name] == list(range(first, 60, 3))
+
+
+def test_events_go_out_with_no_flush_from_an_event_loop_and_at_exit(settings, publisher):
+    async def publish():
+        publisher.forecast("a", NOON, 1)
+
+    asyncio.run(publish())
+    script = "import sys, eci_stream as e; p = e.Publisher(brokers=sys.argv[1], app=sys.argv[2]); p.label('a', 0, 2)"
+    ended = subprocess.run(
+        [sys.executable, "-c", script, settings.brokers, settings.app], capture_output=True, check=True
+    )
+    assert ended.stderr == b""
+    topics = (settings.topics.forecasts, settings.topics.labels)
+    assert [event["value"] for topic in topics for event in read_topic(settings, topic)] == [1, 2]
+
+
+def test_a_deleted_topic_is_named_and_not_created_again(settings, monkeypatch):
+    ensure_topics(settings)
+    with Publisher(brokers=settings.brokers, app=settings.app) as publisher, admin_client(settings) as admin:
+        monkeypatch.setattr("eci_stream.client.delivery._CONNECTING_SECONDS", 0.5)
+        admin.delete_topics([settings.topics.labels])
+        while settings.topics.labels in admin.list_topics():
+            pass
+        publisher.label("a", NOON, 1)
+        with pytest.raises(EciError, match=f"There is no topic {settings.topics.labels}"):
+            publisher.flush()
+        assert settings.topics.labels not in admin.list_topics()
 
 
 def test_a_missing_topic_is_named(settings):

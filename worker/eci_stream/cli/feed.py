@@ -23,17 +23,15 @@ from eci_stream.cli.options import config_option, kafka_options, settings_from
 def command(file: Path, speed: float | None, **flags: Any) -> None:
     """Publish the forecasts and labels of FILE (- is standard input) in event-time order."""
     from eci_stream.client.feed import feed
-    from eci_stream.engine.events import FORECAST
     from eci_stream.files.progress import progress_bar
-    from eci_stream.files.reader import read_events
+    from eci_stream.files.reader import read_schedule
 
     options = file_options_from(flags)
     settings = settings_from(flags)
-    events = read_events(file, options.or_zone(settings.tz))
+    events = read_schedule(file, options.or_zone(settings.tz))
     with progress_bar("Publishing", len(events)) as progress:
         feed(settings, events, speed, progress)
-    forecasts = sum(event.kind == FORECAST for event in events)
-    names = {event.series for event in events}
+    forecasts, names = len(events.forecasts), events.series()
     click.echo(
         f"Published {forecasts:,} forecasts to {settings.topics.forecasts} and {len(events) - forecasts:,} labels to "
         f"{settings.topics.labels}, for "

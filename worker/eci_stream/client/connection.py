@@ -40,7 +40,11 @@ def require_topics(settings: Settings, *topics: str) -> None:
         present = admin.list_topics()
     for topic in topics:
         if topic not in present:
-            raise EciError(
-                f"There is no topic {topic} at {settings.brokers}, or no access to it. "
-                "Start `eci worker`, which creates it, or check ECI_APP."
-            )
+            raise missing_topic(settings, topic)
+
+
+def missing_topic(settings: Settings, topic: str) -> EciError:
+    return EciError(
+        f"There is no topic {topic} at {settings.brokers}, or no access to it. "
+        "Start `eci worker`, which creates it, or check ECI_APP."
+    )

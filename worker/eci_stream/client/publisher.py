@@ -10,7 +10,7 @@ from typing import Any, Self, SupportsFloat
 
 from eci_stream.client.connection import require_topics
 from eci_stream.client.sender import Sender
-from eci_stream.engine.checks import Refused
+from eci_stream.engine.checks import Refused, check_event
 from eci_stream.engine.decode import Decoder
 from eci_stream.engine.events import FORECAST, LABEL, Event
 from eci_stream.errors import InputError
@@ -37,7 +37,7 @@ class Publisher:
     def __init__(self, *, brokers: str | None = None, app: str | None = None, config: Path | str | None = None) -> None:
         settings = load_settings(config, brokers=brokers, app=app)
         require_topics(settings, settings.topics.forecasts, settings.topics.labels)
-        limits = settings.policy().limits
+        limits = self._limits = settings.policy().limits
         self._zone = settings.zone()
         self._decoders = {kind: Decoder(kind, limits) for kind in (FORECAST, LABEL)}
         self._counting_from_zero: set[str] = set()
@@ -79,19 +79,14 @@ class Publisher:
         """
         from eci_stream.client.frames import events_in
 
-        checked = []
-        for event in events_in(frame, models, self._zone if tz is None else zone_named(tz)):
-            fields = {"series": event.series, "time": event.time, "value": event.value, "horizon": event.horizon}
-            fields |= {name: end for name, end in (("lower", event.lower), ("upper", event.upper)) if not isnan(end)}
-            if event.dated:
-                fields["issued_at" if event.kind == FORECAST else "observed_at"] = event.known_at
+        events = events_in(frame, models, self._zone if tz is None else zone_named(tz))
+        for event in events:
             try:
-                checked.append(self._checked(event.kind, fields))
+                self._check(event)
             except InputError as error:
                 what = "forecast" if event.kind == FORECAST else "actual"
                 raise InputError(f"Row {event.origin}, {what}: {error}") from None
-        for event in checked:
-            self._sender.send(event)
+        self._sender.send_all(events)
 
     def flush(self) -> None:
         """Waits until Kafka holds everything published so far."""
@@ -112,6 +107,18 @@ class Publisher:
 
     def _send(self, kind: int, **fields: object) -> None:
         self._sender.send(self._checked(kind, fields))
+
+    def _check(self, event: Event) -> None:
+        """Only an event that fails the quick check is decoded, so that the message is the worker's."""
+        try:
+            check_event(event, self._limits)
+        except Refused:
+            fields = {"series": event.series, "time": event.time, "value": event.value, "horizon": event.horizon}
+            fields |= {name: end for name, end in (("lower", event.lower), ("upper", event.upper)) if not isnan(end)}
+            if event.dated:
+                fields["issued_at" if event.kind == FORECAST else "observed_at"] = event.known_at
+            self._checked(event.kind, fields)
+        self._check_unit(event)
 
     def _checked(self, kind: int, fields: Mapping[str, object]) -> Event:
         body = {name: _as_json(name, value, self._zone) for name, value in fields.items() if value is not None}

@@ -65,8 +65,7 @@ class Demo:
         with contextlib.closing(Sender(self.settings)) as sender:
             for events in moments:
                 self.pause(_LIVE_MOMENT_SECONDS)
-                for event in events:
-                    sender.send(event)
+                sender.send_all(events)
                 sender.flush()
 
     def pause(self, seconds: float) -> None:
