@@ -18,7 +18,19 @@ from pathlib import Path
 import orjson
 import psutil
 
-from benchmarks import dashboard, database, formats, gathered, growth, latency, lookup, lookup_cost, offline, throughput
+from benchmarks import (
+    dashboard,
+    database,
+    feed,
+    formats,
+    gathered,
+    growth,
+    latency,
+    lookup,
+    lookup_cost,
+    offline,
+    throughput,
+)
 from benchmarks.results import HEADING, Result, table_row
 from benchmarks.session import PEERS_PYTHON, Session
 from eci_stream.local.kafka import Kafka
@@ -43,6 +55,8 @@ BENCHMARKS: dict[str, Callable[[Session], Iterator[Result]]] = {
     "start-up": offline.start_up,
     "first-replay": offline.first_replay,
     "replay": offline.replay_growth,
+    "replay-pandas": offline.replay_against_pandas,
+    "feed": feed.warm_start,
     "audit-queries": database.queries,
     "dashboard": dashboard.first_page,
     "lookup": lookup.answer,

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -12,12 +13,13 @@ import numpy as np
 import orjson
 
 from benchmarks.checks import WrongOutput
-from benchmarks.load import curve, time_of
+from benchmarks.cost import Cost, Run, versus
+from benchmarks.load import STEP_MS, Load, curve, time_of
 from benchmarks.peer_runs import python_peer
 from benchmarks.results import Result, figure
 from benchmarks.session import ROOT, Session, plain_environment
 from eci_stream import replay
-from eci_stream.engine.times import format_time
+from eci_stream.engine.times import DAY_MS, format_time
 from eci_stream.local.environment import ECI
 
 # A child starts with its parent's peak memory as its own, so the command is started from a small process.
@@ -25,8 +27,10 @@ _STOPWATCH = """
 import resource, subprocess, sys, time
 started = time.perf_counter()
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print([time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss])
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print([time.perf_counter() - started, usage.ru_maxrss, usage.ru_utime + usage.ru_stime])
 """
+_PANDAS = "import pandas, sys; pandas.read_csv(sys.argv[1]).to_csv(sys.argv[2], index=False)"
 _BYTES_PER_MAXRSS = 1 if sys.platform == "darwin" else 1024
 
 
@@ -99,6 +103,49 @@ def replay_growth(session: Session) -> Iterator[Result]:
         )
 
 
+def replay_against_pandas(session: Session) -> Iterator[Result]:
+    """`eci replay --out` of a million rows, against pandas reading and writing the table that it gives."""
+    rows, out = session.size(1_000_000, 100_000), session.directory / "intervals.csv"
+    _replay(session, 100)  # compiles the method, if no earlier command has
+    for title, write in (
+        ("one series", _write_rows),
+        ("1,000 series interleaved, day-ahead, with gaps", partial(_write_fleet, series=1000, is_dated=True)),
+        ("100 series in turn, local times, with gaps", partial(_write_fleet, series=100, is_dated=False)),
+    ):
+        commands = {
+            "ours": [*ECI, "replay", write(session, rows), "--tz", "+01:00", "--out", out],
+            "peer": [sys.executable, "-c", _PANDAS, out, session.directory / "copy.csv"],
+        }
+        runs, peaks = {name: [] for name in commands}, {name: [] for name in commands}
+        for turn in range(session.runs):
+            for name in list(commands)[:: -1 if turn % 2 else 1]:
+                seconds, peak, cpu = _run(session, [sys.executable, "-S", "-c", _STOPWATCH, *commands[name]])
+                runs[name].append(Run(rows, cpu, seconds))
+                peaks[name].append(peak * _BYTES_PER_MAXRSS / 1e6)
+        if (written := out.read_bytes().count(b"\n") - 1) != rows:
+            raise WrongOutput(f"`eci replay` wrote {written:,} rows, not {rows:,}.")
+        measure = f"`eci replay --out` of {rows:,} rows, {title}"
+        yield versus(f"{measure}: CPU per row", Cost(runs["ours"]), "pandas", Cost(runs["peer"]))
+        theirs = f"pandas: {figure(max(peaks['peer']))} MB"
+        yield Result(f"{measure}: peak memory", max(peaks["ours"]), "MB", compared_with=theirs, samples=peaks)
+
+
+def _write_fleet(session: Session, rows: int, series: int, is_dated: bool) -> Path:
+    """One label in 50 is missing, and so is one time in 100. Dated series are interleaved."""
+    source, (forecasts, actuals) = session.directory / "rows.csv", curve()
+    with source.open("w") as file:
+        file.write(f"series,time,{'issued_at,observed_at,' * is_dated}forecast,actual\n")
+        for row in range(rows):
+            number, step = divmod(row, series)[::-1] if is_dated else divmod(row, rows // series)
+            time_ms, at = time_of(step + step // 100), (step + 7919 * number) % len(forecasts)
+            if is_dated:
+                times = map(format_time, (time_ms, time_ms // DAY_MS * DAY_MS - DAY_MS // 2, time_ms + STEP_MS))
+            else:
+                times = [format_time(time_ms)[:-1].replace("T", " ")]
+            file.write(f"{Load().name(number)},{','.join(times)},{forecasts[at]},{actuals[at] if at % 50 else ''}\n")
+    return source
+
+
 def _write_rows(session: Session, rows: int) -> Path:
     source = session.directory / "rows.csv"
     forecasts, actuals = curve()
@@ -119,7 +166,7 @@ def _replay(session: Session, rows: int) -> Usage:
 
 def _usage(session: Session, *arguments: str | Path) -> Usage:
     runs = [_run(session, [sys.executable, "-S", "-c", _STOPWATCH, *ECI, *arguments]) for _ in range(session.runs)]
-    seconds, peak = map(median, zip(*runs, strict=True))
+    seconds, peak, _ = map(median, zip(*runs, strict=True))
     return Usage(seconds, peak * _BYTES_PER_MAXRSS)
 
 

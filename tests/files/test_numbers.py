@@ -1,3 +1,5 @@
+from random import Random
+
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -73,3 +75,12 @@ def test_a_stray_cell_is_refused(read, cell, delimiter):
 def test_every_float_is_read_exactly(read, values, mark):
     values = [0.5, *values]
     assert read(column([repr(value).replace(".", mark) for value in values])).values == values
+
+
+@pytest.mark.parametrize("odd", ["1", "+1", ".5", "007"])
+def test_numbers_are_read_to_the_last_bit(read, odd):
+    random = Random(0)
+    texts = [odd, "-0", "-0.0", "5e-324", "1E+22", str(2**53 + 1), str(2**64 - 1), str(10**29 + 1), "0." + "9" * 40]
+    texts += [f"{random.gauss(0, 1) * 10 ** random.randint(-9, 20):.{random.randint(1, 25)}g}" for _ in range(3000)]
+    rows = [f"{1_767_225_600_000 + row},{text}" for row, text in enumerate(texts)]
+    assert repr(read("\n".join(["time,forecast", *rows])).values) == repr(list(map(float, texts)))

@@ -108,7 +108,9 @@ def plan_of(schedule: Schedule, kernel: Kernel, policy: Policy) -> Plan:
     learned = np.flatnonzero(actual > 0 if calibration.log else label_of >= 0)
     learned = learned[order_of(key_of(calibrators[learned], label_of[learned]))]
     due = labels.known_at[label_of[learned]] + kernel.correction_wait_ms
-    issued_before = np.searchsorted(*paired((calibrators, forecasts.known_at), (calibrators[learned], due)))
+    issued, due = paired((calibrators, forecasts.known_at), (calibrators[learned], due))
+    issued_before = np.searchsorted(issued, due)
+    del issued, due
 
     # At worst, all that is never learned waits for ever, and each calibrator's longest queue comes at once.
     queues = np.zeros(np.count_nonzero(is_first), np.int64)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from statistics import NormalDist
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -84,7 +85,8 @@ def _failures(tracks: dict[_Track, dict[str, _Count]], fix: str | None) -> list[
 def _fails(count: _Count, level: float, parts: int) -> bool:
     """Materially, as in the audit. Sums do not show that misses come in runs, so the evidence must be that of red."""
     n, misses = count
-    if misses - n * (1 - level) <= 3 * (n * level * (1 - level)) ** 0.5:  # far from red, and scipy is slow to load
+    # Red needs at least this many standard deviations, and scipy is slow to load.
+    if misses - n * (1 - level) <= -NormalDist().inv_cdf(0.001 / parts) * (n * level * (1 - level)) ** 0.5:
         return False
     from eci_stream.audit.statistics import basel_zone, traffic_light
 

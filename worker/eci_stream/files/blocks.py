@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Final
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from eci_stream.files.cell_column import WIDEST_CELL, Bytes, letters_of
 
@@ -26,9 +25,9 @@ def split_block(block: bytes, delimiter: str, width: int, places: Sequence[int])
     if len(ends) != width * np.count_nonzero(is_newline) or not is_newline[ends[width - 1 :: width]].all():
         return None
     starts = np.append(0, ends[:-1] + 1)
-    if (ends - starts).max() > csv.field_size_limit():
+    if (ends[width - 1 :: width] - starts[::width]).max() > csv.field_size_limit():
         return None
-    if (text[starts] == _SPACE).any():
+    if b" " in block and (text[starts] == _SPACE).any():
         others = np.flatnonzero(text != _SPACE)
         starts = others[np.searchsorted(others, starts)]
     if b'"' in block:
@@ -42,10 +41,11 @@ def split_block(block: bytes, delimiter: str, width: int, places: Sequence[int])
         lengths = ends[place::width] - starts[place::width]
         if (widest := max(int(lengths.max()), 1)) > WIDEST_CELL:
             return None
-        letters = sliding_window_view(text, widest)[starts[place::width]]
+        from_each_byte: Bytes = np.ndarray(len(block) + 1, f"S{widest}", text, strides=(1,))
+        cells = from_each_byte[starts[place::width]]
         if lengths.min() < widest:
-            letters *= np.tri(widest + 1, widest, -1, np.uint8).take(lengths, axis=0)
-        columns.append(letters.view(f"S{widest}")[:, 0])
+            letters_of(cells)[:] *= np.tri(widest + 1, widest, -1, np.uint8).take(lengths, axis=0)
+        columns.append(cells)
     return columns
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eci_stream.files.cells import Cell, text_of
-from eci_stream.files.keys import Coded, Integers, Mask, distinct_rows
+from eci_stream.files.keys import Coded, Integers, Mask, distinct_rows, starts
 
 Bytes: TypeAlias = NDArray[np.bytes_]
 
@@ -73,7 +73,8 @@ class CellColumn:
                 hashes *= _MIXER
                 hashes ^= hashes >> np.uint64(29)
             del words
-            firsts, codes = distinct_rows(hashes)
+            known = np.sort(hashes)
+            firsts, codes = distinct_rows(np.searchsorted(known[starts(known)], hashes))
             if (cells[firsts][codes] == cells).all():
                 return Coded(codes, self.take(firsts).tolist())
         return Coded.of(self.tolist())
@@ -83,7 +84,7 @@ class CellColumn:
         if (cells := self.as_bytes) is None:
             return np.array([not isinstance(cell, str) or bool(cell.strip()) for cell in self], np.bool_)
         initials = letters_of(cells)[:, 0]
-        is_filled = initials != 0
+        is_filled: Mask = initials != 0
         doubtful = np.flatnonzero(is_filled & ((initials <= ord(" ")) | (initials > 127)))
         is_filled[doubtful] = self.take(doubtful).texts().where(bool)
         return is_filled

@@ -9,6 +9,7 @@ import re
 import sys
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -63,7 +64,10 @@ def _stored(name: str, path: Path | str) -> bytes:
         return _gathered(name, lambda: iter(partial(sys.stdin.buffer.read, limits.CHUNK_BYTES), b""), once=True)
     file = Path(path)
     limits.check_size(name, file.stat().st_size)
-    return _gathered(name, lambda: _chunks(file.open("rb")), once=not file.is_file())
+    if not file.is_file():
+        return _gathered(name, lambda: _chunks(file.open("rb")), once=True)
+    deque(_checked(name, _chunks(file.open("rb"))), maxlen=0)
+    return file.read_bytes()
 
 
 def _chunks(stream: Any) -> Chunks:
@@ -71,17 +75,24 @@ def _chunks(stream: Any) -> Chunks:
         yield from iter(partial(stream.read, limits.CHUNK_BYTES), b"")
 
 
-def _gathered(name: str, content: Callable[[], Chunks], *, once: bool = False) -> bytes:
-    """All the chunks, if they keep to the limits. A pipe can be read only `once`."""
-    kept = io.BytesIO()
+def _checked(name: str, chunks: Chunks) -> Chunks:
+    """The chunks, for as long as they keep to the limits."""
     size, survey = 0, None
-    for chunk in content():
+    for chunk in chunks:
         if not size and not chunk.startswith((ZIP, PARQUET, OLD_EXCEL)) and not _decompressor(chunk):
             survey = limits.TextSurvey(name, chunk)
         size += len(chunk)
         limits.check_size(name, size)
         if survey:
             survey.add(chunk)
+        yield chunk
+
+
+def _gathered(name: str, content: Callable[[], Chunks], *, once: bool = False) -> bytes:
+    """All the chunks, if they keep to the limits. A pipe can be read only `once`."""
+    kept, size = io.BytesIO(), 0
+    for chunk in _checked(name, content()):
+        size += len(chunk)
         if once or size <= _KEPT_UNCHECKED:
             kept.write(chunk)
     if kept.tell() < size:

@@ -82,7 +82,8 @@ def _numbers(matrix: Floats) -> list[str]:
     rows = text[1:-1].decode().split(",") if is_single else text[2:-2].decode().split("],[")
     sizes = np.abs(matrix)
     # orjson has the digits of repr, but another way with exponents.
-    for row in set((np.flatnonzero(((sizes > 0) & (sizes < 1e-4)) | (sizes >= 1e16)) // matrix.shape[1]).tolist()):
+    is_extreme = ((sizes > 0) & (sizes < 1e-4)) | ((sizes >= 1e16) & (sizes < np.inf))
+    for row in set((np.flatnonzero(is_extreme) // matrix.shape[1]).tolist()):
         rows[row] = ",".join(map(cell, matrix[row].tolist()))
     return rows
 

@@ -40,7 +40,7 @@ def read_times(cells: Bytes) -> IsoTimes | None:
                 is_done, read = _read_alike(letters if len(rows) == len(letters) else letters[rows], found)
                 times[start + rows[is_done]] = read[is_done]
             else:
-                is_done = ~((letters[rows] - ord("0") < 10) | (letters[rows] > 127)).any(axis=1)
+                is_done = np.count_nonzero((letters[rows] - ord("0") < 10) | (letters[rows] > 127), axis=1) == 0
             if not is_done[0]:
                 return None
             if not len(rows := rows[~is_done]):

@@ -84,11 +84,14 @@ def order_of(keys: NDArray[Any]) -> Integers:
 
 
 def paired(*pairs: tuple[Integers, Integers]) -> list[Integers]:
-    """One key for each (group, number), which sorts as the pair does, across all the arrays. None is negative."""
+    """A key from 0 up for each (group, number), which sorts as the pair does, across all the arrays."""
     filled = [pair for pair in pairs if len(pair[0])]
     least = min((int(numbers.min()) for _, numbers in filled), default=0)
     span = max((int(numbers.max()) for _, numbers in filled), default=0) - least + 1
-    if span * (max((int(groups.max()) for groups, _ in filled), default=0) + 1) < 2**62:
+    last_group = max((int(groups.max()) for groups, _ in filled), default=0)
+    if not last_group and least >= 0:
+        return [numbers for _, numbers in pairs]
+    if span * (last_group + 1) < 2**62:
         return [groups * span + (numbers - least) for groups, numbers in pairs]
     distinct = np.sort(np.concatenate([numbers for _, numbers in pairs]))
     return [groups * len(distinct) + np.searchsorted(distinct, numbers) for groups, numbers in pairs]
@@ -114,7 +117,7 @@ def first_alike(keys: NDArray[Any]) -> Integers:
     if len(keys) and keys.min() >= 0 and keys.max() < len(keys):  # so a table will do
         table = np.full(int(keys.max()) + 1, len(keys))
         np.minimum.at(table, keys, np.arange(len(keys)))
-        return table[keys]
+        return table.take(keys)
     order = order_of(keys)
     is_new = starts(keys[order])
     if is_new.all():

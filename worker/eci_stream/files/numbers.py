@@ -8,8 +8,9 @@ from math import nan
 from statistics import median
 
 import numpy as np
+import orjson
 
-from eci_stream.files.cell_column import CellColumn, letters_of
+from eci_stream.files.cell_column import Bytes, CellColumn, letters_of
 from eci_stream.files.cells import MISSING, Cell
 from eci_stream.files.columns import Floats
 from eci_stream.files.table import Table, quoted
@@ -26,6 +27,7 @@ _PATTERNS = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", "
 _TO_PYTHON = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
 _BARE_LETTERS = b"0123456789+-.,eE\0"
 _SHOWING_ROWS = 1000
+_CHUNK = 8192
 
 
 def _tidy(text: str) -> str:
@@ -78,7 +80,8 @@ def _bare(column: CellColumn, decimal: str | None, delimiter: str | None) -> Flo
         if any(_tidy(str(cell)) for cell in column.take(np.flatnonzero(is_missing)).coded().values):
             return None
     marks = [mark for mark, letter in (("point", b"."), ("comma", b",")) if letter in letters]
-    if marks and marks != [decimal or (delimiter == "," and "point")]:
+    known = decimal or ("point" if delimiter == "," else None)
+    if marks and marks != [known]:
         shown = _shown_marks(_tidy(str(cell)) for cell in column.take(slice(_SHOWING_ROWS)))
         if decimal or list(shown) != marks or len(marks) > 1:
             return None
@@ -87,11 +90,24 @@ def _bare(column: CellColumn, decimal: str | None, delimiter: str | None) -> Flo
     del letters
     values = np.full(len(cells), nan)
     try:
-        with np.errstate(over="ignore"):
-            values[~is_missing] = cells[~is_missing].astype(np.float64)
+        for start in range(0, len(cells), _CHUNK):
+            is_given = ~is_missing[start : start + _CHUNK]
+            values[start : start + _CHUNK][is_given] = _floats(cells[start : start + _CHUNK][is_given])
     except ValueError:
         return None
     return values
+
+
+def _floats(cells: Bytes) -> Floats:
+    """As `float` reads them. orjson is quicker, but takes only JSON's spellings, and drops the sign of -0."""
+    spaced = np.full((len(cells), cells.itemsize + 1), ord(","), np.uint8)
+    spaced[:, :-1] = np.maximum(letters_of(cells), ord(" "))
+    try:
+        values = np.array(orjson.loads(b"[%s]" % spaced.tobytes()[:-1]), np.float64)
+    except orjson.JSONDecodeError:
+        with np.errstate(over="ignore"):
+            return cells.astype(np.float64)
+    return np.copysign(values, np.where(spaced[:, 0] == ord("-"), -1.0, 1.0))
 
 
 def _spelled(table: Table, role: str, cells: list[Cell], decimal: str | None) -> list[float]:
