@@ -179,8 +179,9 @@ class Delivery:
             return EciError(f"Could not {doing}. {error}")
         if remedy_for(error) is None:
             return error
-        trouble = self._answers.latest_trouble() if isinstance(error, TimeoutError) else None
-        return EciError(f"Could not {doing}. {trouble or explain(error, self._settings)}")
+        if isinstance(error, TimeoutError) and (trouble := self._answers.latest_trouble()):
+            return EciError(f"Could not {doing}. Gave up waiting for Kafka at {self._settings.brokers}. {trouble}")
+        return EciError(f"Could not {doing}. {explain(error, self._settings)}")
 
     async def _disconnect(self) -> None:
         producer, self._producer = self._producer, None

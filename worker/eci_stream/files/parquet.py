@@ -1,11 +1,14 @@
 """Parquet files as rows."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable
 from itertools import repeat
 from typing import Any
 
+import numpy as np
+
 from eci_stream.errors import InputError
+from eci_stream.engine.times import EARLIEST, LATEST
 from eci_stream.files import limits
 from eci_stream.files.cells import Cell, Rows, cell_of
 
@@ -77,7 +80,7 @@ def _text_bytes(column: Any) -> int:
     return int(pyarrow.compute.sum(lengths.take(column.indices) if is_shared else lengths).as_py() or 0)
 
 
-def _cells(column: Any) -> Iterator[Cell]:
+def _cells(column: Any) -> Iterable[Cell]:
     import pyarrow
 
     if pyarrow.types.is_dictionary(column.type):
@@ -86,4 +89,21 @@ def _cells(column: Any) -> Iterator[Cell]:
         return map(cells.__getitem__, column.indices.to_pylist())
     if pyarrow.types.is_timestamp(column.type):
         column = column.cast(pyarrow.timestamp("us", column.type.tz), safe=False)
+        return _time_cells(column)
+    if column.type == pyarrow.float64():
+        numbers = column.to_numpy(zero_copy_only=False)
+        return list(np.where(np.isnan(numbers), "", numbers.astype(object)))
     return map(cell_of, column.to_pylist())
+
+
+def _time_cells(column: Any) -> Iterable[Cell]:
+    """A datetime is slow to make, so numpy spells the usual times, and any other is made once."""
+    micros = column.to_numpy(zero_copy_only=False).view(np.int64)
+    is_usual = (micros % 10**6 == 0) & (micros >= 1000 * EARLIEST) & (micros <= 1000 * LATEST)
+    coded = column.dictionary_encode(null_encoding="encode")
+    if column.type.tz in (None, "UTC") and is_usual.all():
+        texts = np.datetime_as_string(coded.dictionary.to_numpy(), "s").tolist()
+        cells: list[Cell] = [text + "+00:00" for text in texts] if column.type.tz else texts
+    else:
+        cells = list(map(cell_of, coded.dictionary.to_pylist()))
+    return map(cells.__getitem__, coded.indices.to_numpy().tolist())
