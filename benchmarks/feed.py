@@ -20,7 +20,7 @@ from eci_stream.local.environment import ECI
 
 def warm_start(session: Session) -> Iterator[Result]:
     """`eci feed`, against a bare kafka-python producer of the same events."""
-    for series, steps in session.size([(1000, 200), (20, 2500)], [(1000, 20)]):
+    for series, steps in session.size([(1000, 500), (20, 2500)], [(1000, 20)]):
         history, records = _write(session, Load(series), steps)
         events, seconds = 2 * series * steps, {"ours": [], "peer": []}
         with session.app() as settings:

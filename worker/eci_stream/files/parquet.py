@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from eci_stream.errors import InputError
 from eci_stream.engine.times import EARLIEST, LATEST
+from eci_stream.errors import InputError
 from eci_stream.files import limits
 from eci_stream.files.cells import Cell, Rows, cell_of
 
