@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eci_stream.audit import statistics
+from eci_stream import miss_statistics
 from eci_stream.audit.intervals import ABOVE
 from eci_stream.audit.report import assess_track
 from eci_stream.engine.core import Engine
@@ -52,9 +52,9 @@ def measure(files: Iterable[Path]) -> dict:
                 line = assessment.line
                 lights[case][line.light] += 1
                 lights[f"{case}, all leads together"][assessment.latest.light] += 1
-                lights[f"{case}, plain Basel"][statistics.basel_zone(line.n, line.misses, level)] += 1
+                lights[f"{case}, plain Basel"][miss_statistics.basel_zone(line.n, line.misses, level)] += 1
             lights[f"{case}, whole files"][assess_track((file.stem, None, level), intervals).line.light] += 1
-    return {case: {light: counts[light] for light in statistics.LIGHTS} for case, counts in lights.items()}
+    return {case: {light: counts[light] for light in miss_statistics.LIGHTS} for case, counts in lights.items()}
 
 
 if __name__ == "__main__":

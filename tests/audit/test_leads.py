@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from eci_stream.audit import overview
-from eci_stream.audit.statistics import traffic_light
 from eci_stream.calibration.leads import LEAD_EDGES_MS, LEAD_NAMES, lead_name
 from eci_stream.engine.times import format_time
+from eci_stream.miss_statistics import traffic_light
 from tests.audit.filling import START, outcome, revision, rolling_outcomes
 from tests.audit.reporting import assessments, audit, audit_csv, audit_json, listing, report
 

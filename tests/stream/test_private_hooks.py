@@ -114,15 +114,16 @@ ATTRIBUTES = {
     f"{DRIVER}:ConsumerRebalanceListener": "_thread",
     f"{DRIVER}:AIOKafkaConsumerThread": "_consumer",
     "aiokafka:AIOKafkaConsumer": "_coordinator _client",
-    "aiokafka:AIOKafkaProducer": "_sender _closed client",
+    "aiokafka:AIOKafkaProducer": "_sender _closed _message_accumulator client",
     "aiokafka.errors": "kafka_errors",
     "aiokafka.client": "MetadataRequest",
     "aiokafka.conn:AIOKafkaConnection": (
         "prepare encode RESPONSE_TYPE decode _requests _request_timeout _sasl_plain_password _sasl_oauth_token_provider"
     ),
-    "aiokafka.client:AIOKafkaClient": "_conns _sasl_oauth_token_provider",
+    "aiokafka.client:AIOKafkaClient": "_client_id _conns _sasl_oauth_token_provider",
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
     "aiokafka.producer.message_accumulator:BatchBuilder": "_builder _relative_offset",
+    "aiokafka.producer.message_accumulator:MessageAccumulator": "_batch_ttl",
     "aiokafka.producer.sender": "BACKOFF_OVERRIDE sender_task",
 }
 SUBCLASSING_MODULES = ("app", "stream.faust_hooks", "stream.table")

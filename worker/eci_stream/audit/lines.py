@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from eci_stream.audit import statistics
+from eci_stream import miss_statistics
 from eci_stream.audit.intervals import ABOVE, BELOW, UNLABELLED, WARMING, Intervals, Track, judged, missed
-from eci_stream.audit.statistics import LIGHTS, Light
+from eci_stream.miss_statistics import LIGHTS, Light
 from eci_stream.scores import mean_of, median_of
 
 
@@ -59,14 +59,16 @@ def measure(track: Track, intervals: Intervals, parts: int = 1) -> Line:
         return Line(*track, warming=warming, unlabelled=unlabelled)
     is_miss = missed(rows)
     n, misses = len(rows), int(np.count_nonzero(is_miss))
-    overlap = max(statistics.overlap(rows["issued_at"], rows["observed_at"]), statistics.issues_per_time(rows["time"]))
-    size = statistics.effective_size(is_miss, overlap)
+    overlap = max(
+        miss_statistics.overlap(rows["issued_at"], rows["observed_at"]), miss_statistics.issues_per_time(rows["time"])
+    )
+    size = miss_statistics.effective_size(is_miss, overlap)
     coverage = (n - misses) / n
-    low, high = statistics.coverage_interval(coverage, size)
-    kupiec, christoffersen = statistics.kupiec(n, misses, level), statistics.christoffersen(is_miss)
+    low, high = miss_statistics.coverage_interval(coverage, size)
+    kupiec, christoffersen = miss_statistics.kupiec(n, misses, level), miss_statistics.christoffersen(is_miss)
     return Line(
         *track,
-        light=statistics.traffic_light(n, misses, level, size, parts),
+        light=miss_statistics.traffic_light(n, misses, level, size, parts),
         n=n,
         misses=misses,
         coverage=coverage,
@@ -77,12 +79,12 @@ def measure(track: Track, intervals: Intervals, parts: int = 1) -> Line:
         mean_width=mean_of(rows["width"]),
         median_width=median_of(rows["width"]),
         winkler=mean_of(rows["winkler"]),
-        longest_miss_run=statistics.longest_run(is_miss),
+        longest_miss_run=miss_statistics.longest_run(is_miss),
         kupiec_lr=kupiec,
-        kupiec_p=statistics.p_value(kupiec),
+        kupiec_p=miss_statistics.p_value(kupiec),
         christoffersen_lr=christoffersen,
-        christoffersen_p=statistics.p_value(christoffersen),
-        conditional_coverage_p=statistics.p_value(kupiec + christoffersen, degrees=2),
+        christoffersen_p=miss_statistics.p_value(christoffersen),
+        conditional_coverage_p=miss_statistics.p_value(kupiec + christoffersen, degrees=2),
         overlap=overlap,
         effective_n=size,
         unbounded=int(np.isnan(rows["width"]).sum()),

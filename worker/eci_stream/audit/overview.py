@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
 
-from eci_stream.audit import statistics
+from eci_stream import miss_statistics
 from eci_stream.audit.database import fetch_many
 from eci_stream.audit.intervals import Track
 from eci_stream.audit.lines import severity
 from eci_stream.audit.report import Assessment, assess
 from eci_stream.audit.selection import Selection, count_revisions, require_views
-from eci_stream.audit.statistics import LIGHTS, Light
+from eci_stream.miss_statistics import LIGHTS, Light
 from eci_stream.scores import revision_matters
 
 _ROWS_PER_CALL = 300_000
@@ -61,7 +61,7 @@ class Overview:
         self._readings: dict[int, Reading] = {}
         self.series: list[str] = self._column("series")
         self._levels, self._n, misses = (np.array(self._column(name), float) for name in ("level", "n", "misses"))
-        self._plain = np.where(self._n > 0, statistics.basel_severities(self._n, misses, self._levels), -1)
+        self._plain = np.where(self._n > 0, miss_statistics.basel_severities(self._n, misses, self._levels), -1)
         self.severities: NDArray[np.int64] = self._plain.copy()
         self._coverage = (self._n - misses) / np.maximum(self._n, 1)
 
@@ -90,7 +90,7 @@ class Overview:
                 row |= {"light": reading.light, "revised_coverage": reading.revised_coverage}
             elif row["light"] != "green":
                 size = reading.effective_n * (row["n"] / reading.n)
-                row["light"] = statistics.traffic_light(row["n"], row["misses"], row["level"], size)
+                row["light"] = miss_statistics.traffic_light(row["n"], row["misses"], row["level"], size)
             if reading.failing_lead and severity(reading.light) >= severity(row["light"]):
                 row |= {"light": reading.light, "failing_lead": reading.failing_lead}
         row["revision_matters"] = revision_matters(row["level"], row["coverage"], row["revised_coverage"])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
 
-from eci_stream.audit import statistics
+from eci_stream import miss_statistics
 from eci_stream.audit.intervals import Intervals, Track, judged, missed, read_intervals
 from eci_stream.audit.lines import Line, measure, rank, severity, with_revisions
 from eci_stream.audit.selection import Selection, count_revisions, select_series
@@ -138,7 +138,7 @@ def _a_range_may_fail(intervals: Intervals, level: float) -> bool:
     ranges = lead_ranges(rows)
     counts = [(n, int(k)) for n, k in zip(np.bincount(ranges), np.bincount(ranges, missed(rows)), strict=True) if n]
     parts = len(counts)
-    return parts > 1 and any(statistics.traffic_light(n, k, level, n, parts) != "green" for n, k in counts)
+    return parts > 1 and any(miss_statistics.traffic_light(n, k, level, n, parts) != "green" for n, k in counts)
 
 
 def _delayed(delays: NDArray[np.int64]) -> Delayed:

@@ -88,6 +88,6 @@ def _fails(count: _Count, level: float, parts: int) -> bool:
     # Red needs at least this many standard deviations, and scipy is slow to load.
     if misses - n * (1 - level) <= -NormalDist().inv_cdf(0.001 / parts) * (n * level * (1 - level)) ** 0.5:
         return False
-    from eci_stream.audit.statistics import basel_zone, traffic_light
+    from eci_stream.miss_statistics import basel_zone, traffic_light
 
     return basel_zone(n, misses, level, parts) == "red" and traffic_light(n, misses, level, n, parts) != "green"

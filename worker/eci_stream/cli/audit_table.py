@@ -9,7 +9,6 @@ from rich.cells import cell_len
 from eci_stream.audit.lines import Line
 from eci_stream.audit.quantile_scores import QuantileScore, QuantileScores
 from eci_stream.audit.report import Assessment, Part
-from eci_stream.audit.statistics import LIGHTS
 from eci_stream.cli.printable import printable
 from eci_stream.cli.table import (
     COVERAGE,
@@ -22,6 +21,7 @@ from eci_stream.cli.table import (
     track_columns,
     unbounded_column,
 )
+from eci_stream.miss_statistics import LIGHTS
 from eci_stream.scores import format_figure, landmarks, quantile_name, revision_matters
 
 _MOST_STRIPS = 10

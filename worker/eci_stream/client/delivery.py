@@ -23,7 +23,7 @@ from eci_stream.kafka.answers import Answers
 from eci_stream.kafka.failures import Remedy, explain, remedy_for
 from eci_stream.kafka.options import REQUEST_SECONDS, connection_options
 from eci_stream.kafka.partitioning import home_partition
-from eci_stream.kafka.raw import abandon
+from eci_stream.kafka.raw import abandon, wait_for_leaders
 from eci_stream.settings import Settings
 
 Record: TypeAlias = tuple[str, str, bytes, int]  # topic, series, value, timestamp
@@ -122,6 +122,7 @@ class Delivery:
             request_timeout_ms=2 * REQUEST_SECONDS * 1000,
             **connection_options(self._settings),
         )
+        wait_for_leaders(self._producer, _DELIVERY_SECONDS)
         self._answers.listen_to(self._producer.client, "publisher")
         async with asyncio.timeout(patience):
             while True:

@@ -66,16 +66,16 @@ class Answers:
             trouble = _trouble_in(response, kind)
             if seconds := getattr(response, "throttle_time_ms", 0) / 1000:
                 muted_until[connection] = time.monotonic() + seconds
-                throttling = self._count_throttle(node, kind, seconds)
+                throttling = self._count_throttle(client._client_id, node, kind, seconds)
                 trouble = trouble or throttling
             self.note((name, kind), trouble)
             return response
 
         client.send = noting
 
-    def _count_throttle(self, node: int, kind: str, seconds: float) -> str:
+    def _count_throttle(self, client_id: str, node: int, kind: str, seconds: float) -> str:
         self.throttled_seconds += seconds
-        sentence = f"Broker {node} throttled {kind} for {seconds:.1f} s: the client eci-worker is over its quota."
+        sentence = f"Broker {node} throttled {kind} for {seconds:.1f} s: the client {client_id} is over its quota."
         if time.monotonic() > self._warn_at:
             self._warn_at = time.monotonic() + _REPEAT_SECONDS
             log.warning("%s", sentence)

@@ -59,6 +59,11 @@ def shorten_transaction_backoff(seconds: float) -> None:
     sender.BACKOFF_OVERRIDE = seconds
 
 
+def wait_for_leaders(producer: AIOKafkaProducer, seconds: float) -> None:
+    """aiokafka fails a batch whose partition has had no leader for as long as one request may take."""
+    producer._message_accumulator._batch_ttl = seconds
+
+
 def forbid_topic_creation() -> None:
     """aiokafka asks about topics in a way that has a stock broker create a deleted one again, with one replica."""
     client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)

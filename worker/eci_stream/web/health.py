@@ -11,7 +11,7 @@ from eci_stream.audit.freshness import View, staleness
 from eci_stream.audit.latest import has_present
 from eci_stream.audit.lines import severity
 from eci_stream.audit.overview import Overview
-from eci_stream.audit.statistics import LIGHTS, Light
+from eci_stream.miss_statistics import LIGHTS, Light
 
 _Row = dict[str, Any]
 

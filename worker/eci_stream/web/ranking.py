@@ -13,7 +13,7 @@ import numpy as np
 from sqlalchemy import Connection, text
 
 from eci_stream.audit.overview import overview
-from eci_stream.audit.statistics import LIGHTS
+from eci_stream.miss_statistics import LIGHTS
 from eci_stream.web.health import Listing, why_stale
 from eci_stream.web.reader import Reader
 

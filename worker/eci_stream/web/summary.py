@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row
 
-from eci_stream.audit import statistics
+from eci_stream import miss_statistics
 from eci_stream.audit.findings import find
 from eci_stream.audit.lines import Line
 from eci_stream.audit.report import Assessment, Part, assess
@@ -95,7 +95,7 @@ def _judge_hour(hour: Row[Any], level: float, weight: float) -> dict[str, Any]:
     size = max(hour.n * weight, hour.days)  # One hour's intervals on different days lie far apart.
     return {
         "hour": hour.hour,
-        "light": statistics.traffic_light(hour.n, hour.misses, level, size),
+        "light": miss_statistics.traffic_light(hour.n, hour.misses, level, size),
         **_coverage(hour.n, hour.misses, size),
     }
 
@@ -122,5 +122,5 @@ def _roll(buckets: Sequence[Row[Any]], window: int, weight: float) -> Iterator[d
 
 def _coverage(n: int, misses: int, size: float) -> dict[str, Any]:
     coverage = (n - misses) / n
-    low, high = statistics.coverage_interval(coverage, size)
+    low, high = miss_statistics.coverage_interval(coverage, size)
     return {"n": n, "misses": misses, "coverage": coverage, "low": low, "high": high}
