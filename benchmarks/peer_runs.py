@@ -20,18 +20,19 @@ _PEERS = Path(__file__).with_name("peers")
 
 
 class Peer(Contender):
-    """`joins` is false for a bare loop. One that does not merge its inputs is not `in_order`."""
+    """`joins` is false for a bare loop."""
 
-    def __init__(self, settings: Settings, cleanup: ExitStack, child: Child, *, joins: bool, in_order: bool) -> None:
+    def __init__(self, settings: Settings, cleanup: ExitStack, child: Child, *, joins: bool) -> None:
         super().__init__(settings, cleanup)
         self.children.append(child)
-        self._joins, self._in_order = joins, in_order
+        self._joins = joins
 
     def check(self, load: Load) -> None:
         steps = self._next_step[load]
         self.children.pop().stop()  # a bare loop commits its offsets before its last records are sent
         if self._joins:
-            check_join(self.settings, load, steps, in_order=self._in_order)
+            # A turn's two topics open a moment apart, and no running framework waits for the second.
+            check_join(self.settings, load, steps, in_order=False)
         else:
             check_counts(self.settings, load.forecasts_in(range(steps)), load.series * steps)
 
@@ -58,11 +59,9 @@ def running_peer(session: Session, name: str, command: Sequence[str | Path], set
 
 
 @contextmanager
-def waiting_peer(
-    session: Session, name: str, command: Sequence[str | Path], *, joins: bool = True, in_order: bool = True
-) -> Iterator[Peer]:
+def waiting_peer(session: Session, name: str, command: Sequence[str | Path], *, joins: bool = True) -> Iterator[Peer]:
     """On empty topics of its own."""
     with session.app(method="eci") as settings, ExitStack() as cleanup:
         topics.create(settings, "forecasts", "labels")
         child = cleanup.enter_context(running_peer(session, name, command, settings))
-        yield Peer(settings, cleanup, child, joins=joins, in_order=in_order)
+        yield Peer(settings, cleanup, child, joins=joins)

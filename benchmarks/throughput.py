@@ -46,7 +46,7 @@ def streams(session: Session) -> Iterator[Result]:
 
 def faust(session: Session) -> Iterator[Result]:
     """The same against a plain Faust agent."""
-    peer = waiting_peer(session, "Faust", python_peer("faust_agent"), in_order=False)
+    peer = waiting_peer(session, "Faust", python_peer("faust_agent"))
     yield _per_core(session, "Plain Faust agent", peer, turn=20_000, warm_up=20_000)
 
 

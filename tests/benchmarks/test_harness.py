@@ -9,10 +9,10 @@ from benchmarks import topics
 from benchmarks.checks import WrongOutput, check_join
 from benchmarks.cost import Cost, Run, versus
 from benchmarks.load import DayAhead, Load, Rolling, publish
-from benchmarks.peer_runs import python_peer, streams_peer, waiting_peer
+from benchmarks.peer_runs import python_peer, running_peer, streams_peer, waiting_peer
 from benchmarks.peers import join
 from benchmarks.results import Result, figure
-from benchmarks.session import Session
+from benchmarks.session import Session, follow
 from benchmarks.workers import prepared_workers
 from eci_stream.engine.core import Engine
 from eci_stream.engine.events import FORECAST
@@ -52,13 +52,20 @@ def test_a_held_back_load_appears_only_at_the_end(session):
             assert {message.key().decode() for message in consumer.consume(12, 60)} == set(map(LOAD.name, range(6)))
 
 
-@pytest.mark.parametrize(
-    ("peer", "in_order"), [(lambda: python_peer("faust_agent"), False), (streams_peer, True)], ids=["faust", "streams"]
-)
-def test_a_framework_publishes_what_the_engine_does(session, peer, in_order):
-    with waiting_peer(session, "The peer", peer(), in_order=in_order) as running:
+def test_a_framework_publishes_a_record_for_each_event_of_each_turn(session):
+    with waiting_peer(session, "Faust", python_peer("faust_agent")) as running:
         assert [running.feed(LOAD, EVENTS // 2).events for _ in range(2)] == [EVENTS // 2] * 2
         running.check(LOAD)
+
+
+def test_kafka_streams_gives_the_engines_bounds_for_a_backlog_that_it_starts_with(session):
+    with session.app(method="eci") as settings, topics.Progress(settings) as progress:
+        topics.create(settings, "forecasts", "labels")
+        publish(settings, LOAD, range(STEPS))
+        ends = progress.ends(settings.topics.forecasts, settings.topics.labels)
+        with running_peer(session, "Kafka Streams", streams_peer(), settings) as child:
+            follow([child], lambda: sum(ends.values()) - sum(progress.committed().values()))
+        check_join(settings, LOAD, STEPS)
 
 
 @pytest.mark.parametrize("module", ["bare_confluent", "bare_aiokafka"])
