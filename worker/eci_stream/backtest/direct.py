@@ -33,7 +33,7 @@ from eci_stream.engine.policy import Limits, Policy
 from eci_stream.engine.times import EARLIEST, LATEST
 from eci_stream.files.columns import Floats, InputColumns, Times
 from eci_stream.files.keys import Coded, Integers, Mask, key_of, order_of, paired, starts
-from eci_stream.files.schedule import Schedule
+from eci_stream.files.schedule import Schedule, horizon_key
 from eci_stream.instants import SECONDS_FROM, SECONDS_UNTIL
 
 # Steps are laid out a few at a time, so that they stay in the processor's cache.
@@ -93,7 +93,7 @@ def plan_of(schedule: Schedule, kernel: Kernel, policy: Policy) -> Plan:
     label_of = _join(forecasts, labels, is_odd)
 
     horizons = horizons_of(schedule, calibration.lead_horizons)[forecasts.places]
-    keys = key_of(forecasts.series, horizons.ranks(lambda horizon: "" if horizon is None else str(horizon)))
+    keys = key_of(forecasts.series, horizons.ranks(horizon_key))
     if not (keys[1:] >= keys[:-1]).all():
         order = order_of(keys)
         forecasts, label_of, keys = forecasts.take(order), label_of[order], keys[order]

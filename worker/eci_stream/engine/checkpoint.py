@@ -175,9 +175,9 @@ def unfinished_move(partitions: int) -> EciError:
     )
 
 
-def refuse_if_moving(log: Mapping[bytes, bytes]) -> None:
-    if MOVING_KEY in log:
-        raise unfinished_move(int(log[MOVING_KEY]))
+def refuse_if_moving(log: Mapping[bytes, bytes | None]) -> None:
+    if (partitions := log.get(MOVING_KEY)) is not None:
+        raise unfinished_move(int(partitions))
 
 
 def series_in(key: bytes) -> str | None:

@@ -20,7 +20,7 @@ from eci_stream.instants import TimeError
 
 _CACHE_SIZE: Final = 20_000
 _NO_TIMESTAMP: Final = -1  # as Kafka writes it
-_NOT_ALIKE: Final = (Refused, KeyError, TypeError, ValueError, OverflowError)
+NOT_ALIKE: Final = (Refused, KeyError, TypeError, ValueError, OverflowError)
 _SERIES_FIELD: Final = re.compile(rb'"series"\s*:\s*("(?:[^"\\]|\\.)*")')
 _JSON_TYPES: Final[dict[type, str]] = {
     dict: "an object",
@@ -113,7 +113,7 @@ class Decoder:
                 return None
             shape = shape_of(orjson.loads(raws[0]))
             return self._from_columns(shape.columns_in_json(raws), timestamps, origins)
-        except _NOT_ALIKE:
+        except NOT_ALIKE:
             return None
 
     def alike_events(self, bodies: list[Any], timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event] | None:
@@ -123,7 +123,7 @@ class Decoder:
         """
         try:
             return self._from_columns(shape_of(bodies[0]).columns_in(bodies), timestamps, origins)
-        except _NOT_ALIKE:
+        except NOT_ALIKE:
             return None
 
     def _from_columns(self, columns: Columns, timestamps: Iterable[int], origins: Iterable[Any]) -> list[Event]:

@@ -16,6 +16,7 @@ _TYPES: Final[dict[str, Any]] = {
     **dict.fromkeys(("time", "issued_at", "observed_at"), _TIME),
     **dict.fromkeys(("value", "lower", "upper"), float),
 }
+_LISTS: Final[dict[str, Any]] = {field: list[kind] for field, kind in _TYPES.items()}  # type: ignore[valid-type]
 _FLAT: Final = str | int | float | bool | None
 
 
@@ -24,8 +25,8 @@ class Shape:
 
     def __init__(self, fields: tuple[str, ...]) -> None:
         names = {f"field_{place}": field for place, field in enumerate(fields)}  # theirs may be any text
-        typed = [(name, _TYPES.get(field, _FLAT)) for name, field in names.items()]
-        self._struct: Any = msgspec.defstruct("Event", typed, rename=names, forbid_unknown_fields=True, gc=False)
+        kinds = [(name, _TYPES.get(field, _FLAT)) for name, field in names.items()]
+        self._struct: Any = msgspec.defstruct("Event", kinds, rename=names, forbid_unknown_fields=True, gc=False)
         self._parse = msgspec.json.Decoder(self._struct).decode
         self._getters = {field: attrgetter(name) for name, field in names.items() if field in _TYPES}
 
@@ -53,6 +54,3 @@ def shape_of(body: Any) -> Shape:
 def typed(columns: Columns) -> Columns:
     """Columns from another source, as a `Shape` would give them."""
     return {field: msgspec.convert(column, _LISTS[field]) for field, column in columns.items()}
-
-
-_LISTS: Final[dict[str, Any]] = {field: list[kind] for field, kind in _TYPES.items()}  # type: ignore[valid-type]

@@ -8,7 +8,7 @@ from typing import Final, Self
 
 import numpy as np
 
-from eci_stream.engine.events import FORECAST, LABEL, Event, known_at_of
+from eci_stream.engine.events import FORECAST, LABEL, Event, Horizon, known_at_of
 from eci_stream.files.columns import NO_TIME, Floats, InputColumns, Times
 from eci_stream.files.keys import Integers, Mask, first_alike, key_of, order_of, starts
 
@@ -101,6 +101,11 @@ class Schedule:
         return distinct, (np.cumsum(is_first) - 1)[firsts]
 
 
+def horizon_key(horizon: Horizon) -> str:
+    """Equal for horizons that the engine calibrates as one."""
+    return "" if horizon is None else str(horizon)
+
+
 def in_order(forecasts: list[Event], labels: list[Event]) -> list[Event]:
     return sorted(labels + forecasts, key=known_at_of)
 
@@ -113,7 +118,7 @@ def schedule_of(columns: InputColumns) -> Schedule:
     forecasts, labels = (order[~np.isnan(values)[order]] for values in (columns.forecast, columns.actual))
     del order
     if len(columns.horizon.values) > 1:
-        horizons = columns.horizon[forecasts].ranks(lambda horizon: "" if horizon is None else str(horizon))
+        horizons = columns.horizon[forecasts].ranks(horizon_key)
         forecasts = forecasts[order_of(key_of(keys[forecasts], horizons))]
 
     observed_at = columns.time[labels]

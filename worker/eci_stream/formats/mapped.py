@@ -11,7 +11,7 @@ from typing import Any, Final
 import orjson
 
 from eci_stream.engine.checks import Refused, Skipped
-from eci_stream.engine.decode import Decoder
+from eci_stream.engine.decode import NOT_ALIKE, Decoder
 from eci_stream.engine.events import FORECAST, Event
 from eci_stream.engine.policy import Limits
 from eci_stream.engine.shapes import typed
@@ -134,7 +134,7 @@ class MappedDecoder(Decoder):
                     self._joined_names.check(one)
             for event, body in zip(events, bodies, strict=True) if self._kept else ():
                 event.extra = self._extra({None: body})
-        except (Refused, Skipped, KeyError, TypeError, ValueError, OverflowError):
+        except (Skipped, *NOT_ALIKE):
             return None
         return events
 

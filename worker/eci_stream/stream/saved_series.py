@@ -7,7 +7,7 @@ from typing import Any
 
 import orjson
 
-from eci_stream.engine.checkpoint import MOVING_KEY, Checkpoint, refuse_if_moving, series_in
+from eci_stream.engine.checkpoint import Checkpoint, refuse_if_moving, series_in
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.core import Engine
 from eci_stream.engine.events import REPAIRS
@@ -75,7 +75,7 @@ async def _read_log(topics: AppTopics, number: int, chosen: Callable[[str], bool
                 else:
                     log[written] = value
             unfinished.clear()
-    refuse_if_moving({MOVING_KEY: mark} if (mark := (log | unfinished).get(MOVING_KEY)) else {})
+    refuse_if_moving(log | unfinished)
     return log
 
 

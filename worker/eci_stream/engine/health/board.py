@@ -44,8 +44,8 @@ def standings_in(changelog: dict[bytes, bytes]) -> Iterator[tuple[str, Standing,
     """Each series' name and standing, and the latter as it is stored."""
     try:
         for key, value in changelog.items():
-            if key.startswith(_PREFIX):
-                yield key.removeprefix(_PREFIX).decode(), _decode(value), value
+            if (name := series_with_standing(key)) is not None:
+                yield name, _decode(value), value
     except ValueError as error:
         raise damaged("health record", error) from error
 
