@@ -20,6 +20,7 @@ from eci_stream.engine.checkpoint import Checkpoint, refuse_if_moving
 from eci_stream.engine.core import Engine
 from eci_stream.engine.output import describe_intervals
 from eci_stream.engine.policy import Policy
+from eci_stream.kafka.compacted import keep_latest
 from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.records import Record
 from eci_stream.settings import Settings
@@ -60,7 +61,7 @@ async def read_seed(
 
     log: dict[bytes, bytes] = {}
     first, _ = await fetcher.extent(changelog)
-    await _read(fetcher, Cursor(changelog, first), await end_of(changelog), partial(_keep_latest, log))
+    await _read(fetcher, Cursor(changelog, first), await end_of(changelog), partial(keep_latest, log))
     refuse_if_moving(log)
     overlap: set[str] = set()  # in the state, and also still to be read
     await _read(fetcher, Cursor(intervals, intervals_from), await end_of(intervals), partial(_note_ids, overlap))
@@ -81,14 +82,6 @@ async def _read(fetcher: Fetcher, cursor: Cursor, end: int, take: Callable[[list
         await fetcher.fetch([cursor])
         take(cursor.records)
         cursor.records.clear()
-
-
-def _keep_latest(log: dict[bytes, bytes], records: Iterable[Record]) -> None:
-    for record in records:
-        if record.value is None:
-            log.pop(record.key or b"", None)
-        else:
-            log[record.key or b""] = record.value
 
 
 def _note_ids(ids: set[str], records: Iterable[Record]) -> None:

@@ -15,12 +15,12 @@ from kafka.admin import OffsetSpec
 from kafka.errors import KafkaError, UnknownTopicOrPartitionError, for_code
 
 from eci_stream.engine.checkpoint import unfinished_move
-from eci_stream.engine.stored import damaged
 from eci_stream.errors import EciError
+from eci_stream.kafka.compacted import keep_latest
 from eci_stream.kafka.failures import explain, remedy_for
 from eci_stream.kafka.fetch import Fetcher
 from eci_stream.kafka.groups import Member, ask_about_groups, committed_offsets, members_of
-from eci_stream.kafka.records import Record, Unreadable
+from eci_stream.kafka.records import Record
 from eci_stream.kafka.scan import scan
 from eci_stream.kafka.topics import add_partitions, admin_client
 from eci_stream.kafka.transactions import TIMEOUT_SECONDS
@@ -121,13 +121,7 @@ class AppTopics:
         topic = self.settings.topics.changelog
         log: dict[bytes, bytes] = {}
         async for record in scan(self.fetcher, TopicPartition(topic, number), 0, self.ends(topic)[number]):
-            key = record.key or b""
-            if isinstance(record, Unreadable):
-                raise damaged("record batch", record.why)
-            if record.value is None:
-                log.pop(key, None)
-            else:
-                log[key] = record.value if wanted(key) else b""
+            keep_latest(log, [record], wanted)
         return log
 
     def members(self, group: str) -> list[Member]:

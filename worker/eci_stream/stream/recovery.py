@@ -10,11 +10,12 @@ from aiokafka import TopicPartition
 
 from eci_stream.engine.checkpoint import MOVING_KEY, Checkpoint, refuse_if_moving, unfinished_move
 from eci_stream.engine.core import Engine
-from eci_stream.engine.stored import StateError, damaged
+from eci_stream.engine.stored import StateError
 from eci_stream.errors import EciError
+from eci_stream.kafka.compacted import keep_latest
 from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.raw import Outbox
-from eci_stream.kafka.records import Unreadable
+from eci_stream.kafka.scan import scan
 from eci_stream.kafka.transactions import TIMEOUT_SECONDS, Transactions
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Writes
@@ -142,13 +143,7 @@ class Recovery:
         latest: dict[bytes, bytes] = {}
         while cursor.offset < end:
             await self.fetcher.fetch([cursor])
-            for record in cursor.records:
-                if isinstance(record, Unreadable) and cursor.partition.topic == self.settings.topics.changelog:
-                    raise damaged("record batch", record.why)
-                if record.value is None:
-                    latest.pop(record.key or b"", None)
-                else:
-                    latest[record.key or b""] = record.value
+            keep_latest(latest, cursor.records)
             if cursor.at_end and not cursor.records:
                 await asyncio.sleep(0.005)  # the barrier's commit marker is on its way
             cursor.records.clear()
@@ -205,7 +200,7 @@ class Recovery:
         start, reach = end, 4
         while start > first:
             start, reach = max(end - reach, first), reach * 4
-            if keys := [key for key in await self._read(Cursor(journal, start), end) if key.isdigit()]:
+            if keys := [r.key async for r in scan(self.fetcher, journal, start, end) if r.key and r.key.isdigit()]:
                 return max(map(int, keys))
         return 0
 
