@@ -19,6 +19,7 @@ from eci_stream.kafka.fetch import Cursor, Fetcher
 from eci_stream.kafka.lineage import Lineage, LogChanged, Truncated
 
 _PAUSE_SECONDS: Final = 0.4  # between batches when there is no backlog, since a larger one costs less for each record
+_QUIET_SECONDS: Final = 2.0  # the longest wait for a record, which also delays the answer to a rebalance
 _FETCHES_PER_BATCH: Final = 4
 _ENOUGH_RECORDS: Final = 40_000
 _ENOUGH_BYTES: Final = 4 << 20  # of one partition, held back for another topic
@@ -34,6 +35,7 @@ class Reading:
         self._taken = {source: start.next_offset for source, start in starts.items()}
         self._cursors = {source: _cursor(source, extents[source], start) for source, start in starts.items()}
         self._answered_at = self._fetched_at = time.monotonic()
+        self._is_quiet = False
 
     async def fetch(self) -> None:
         """Fetch the next batch, unless some of the last is left. Raises `LogChanged`."""
@@ -42,6 +44,8 @@ class Reading:
             return
         if all(cursor.at_end and not cursor.records for cursor in cursors):
             await asyncio.sleep(self._fetched_at + _PAUSE_SECONDS - time.monotonic())
+            if self._is_quiet:  # only to be woken: it hears from one broker, and the fetch below from all
+                await self._fetcher.wait(cursors, _QUIET_SECONDS)
         self._fetched_at, asked = time.monotonic(), behind
         for _ in range(_FETCHES_PER_BATCH):
             await self._fetcher.fetch(behind)
@@ -49,6 +53,7 @@ class Reading:
             is_full = sum(len(cursor.records) for cursor in cursors) >= _ENOUGH_RECORDS
             if is_full or not behind or any(cursor.unpacking for cursor in behind):
                 break
+        self._is_quiet = not any(cursor.records for cursor in cursors)
         self._check_answers(asked)
 
     def take(self, most: int | None) -> list[Slice]:
