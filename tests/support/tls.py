@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eci_stream.local.postgres import Postgres
+from eci_stream.local.postgres_binaries import installed_binaries
 
 
 class Certificate(NamedTuple):
@@ -27,7 +28,8 @@ def make_certificate(directory):
 
 def tls_postgres(directory, certificate):
     """A server, not yet started, that refuses connections without TLS."""
-    postgres = Postgres(directory, settings={"ssl": "on"}, binaries=_system_binaries())
+    assert installed_binaries({}), "The packaged Postgres has no TLS. On Debian: apt-get install postgresql"
+    postgres = Postgres(directory, settings={"ssl": "on"})
     postgres.initialise()
     owner = postgres.data_directory.stat()
     for source, name in zip(certificate, ("server.crt", "server.key"), strict=True):
@@ -36,10 +38,3 @@ def tls_postgres(directory, certificate):
         os.chown(copy, owner.st_uid, owner.st_gid)
     (postgres.data_directory / "pg_hba.conf").write_text("hostssl all all 127.0.0.1/32 scram-sha-256\n")
     return postgres
-
-
-def _system_binaries():
-    """The packaged Postgres is built without TLS. Debian keeps its servers off PATH."""
-    found = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None) or shutil.which("initdb")
-    assert found, "Testing TLS needs the system's PostgreSQL server. On Debian: apt-get install postgresql"
-    return Path(found).resolve().parent
