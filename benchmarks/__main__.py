@@ -17,6 +17,7 @@ from pathlib import Path
 
 import orjson
 import psutil
+import psycopg
 
 from benchmarks import (
     dashboard,
@@ -106,9 +107,12 @@ def describe_run(session: Session) -> str:
     cpu_info = Path("/proc/cpuinfo")
     lines = cpu_info.read_text().splitlines() if cpu_info.exists() else []
     model = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.machine())
+    with psycopg.connect(session.database_url) as connection:
+        postgres = connection.info.server_version // 10_000
     return (
         f"Measured on {time.strftime('%Y-%m-%d')}: {os.cpu_count()} cores ({model}), "
-        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}, Python {platform.python_version()}. "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}, Python {platform.python_version()}, "
+        f"PostgreSQL {postgres}. "
         f"Runs in each median: {session.runs}.{' Quick sizes.' if session.quick else ''}"
     )
 

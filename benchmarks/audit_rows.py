@@ -94,16 +94,19 @@ def _publish(settings: Settings, series: int, steps: int) -> tuple[int, int]:
 
 
 def _run_writer(settings: Settings, database: psycopg.Connection, records: int) -> tuple[float, float]:
-    """Wall and CPU seconds from the writer's joining its group to its last commit."""
+    """Wall and CPU seconds for all the records, at the writer's pace from its first commit to its last."""
     tables = ("positions", "histories", "journal", "outcomes", "totals")
     database.execute(f"TRUNCATE {', '.join(f'eci_private.{table}' for table in tables)} CASCADE")
     stored = "SELECT sum(entries + outcomes) FROM eci_private.histories"
     with redirect_stdout(None), Worker(settings, "--only", "audit") as writer:
         process = psutil.Process(writer.pid)
-        _wait_for(lambda: "is storing" in writer.log)
+        _wait_for(lambda: database.execute(stored).fetchone()[0])
         wall, cpu = time.perf_counter(), sum(process.cpu_times()[:2])
+        if not (timed := records - int(database.execute(stored).fetchone()[0])):
+            raise ValueError("The writer stored every outcome at once. Give it more.")
         _wait_for(lambda: database.execute(stored).fetchone() == (records,))
-        return time.perf_counter() - wall, sum(process.cpu_times()[:2]) - cpu
+        scale = records / timed
+        return (time.perf_counter() - wall) * scale, (sum(process.cpu_times()[:2]) - cpu) * scale
 
 
 def _run_copy(database: psycopg.Connection, ready_made: bytes) -> float:

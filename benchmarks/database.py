@@ -11,7 +11,7 @@ _QUERIES = {"last_30_days": "one series' last 30 days", "overview": "overview of
 
 def rows(session: Session) -> Iterator[Result]:
     """Audit rows per second, against a raw COPY."""
-    found = audit_rows.measure(session.brokers, session.database_url, session.size(400_000, 30_000), runs=session.runs)
+    found = audit_rows.measure(session.brokers, session.database_url, session.size(400_000, 150_000), runs=session.runs)
     ours, peer = f"{figure(found['writer_rows_per_s'])} rows/s", f"Raw COPY: {figure(found['copy_rows_per_s'])} rows/s"
     yield Result("Audit rows per second", found["ratio"], ours=ours, compared_with=peer, samples=found)
 
