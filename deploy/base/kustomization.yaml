@@ -9,7 +9,7 @@ labels:
       app.kubernetes.io/name: eci-stream
 images:
   - name: eci-stream
-    newTag: 0.1.0
+    newTag: 0.2.0
 # Their names end in a hash of their content, so a change of settings replaces the pods.
 configMapGenerator:
   - name: eci-settings
