@@ -36,8 +36,10 @@ def find_binaries(data_directory: Path, account: Mapping[str, Any]) -> Path:
 
 def installed_binaries(account: Mapping[str, Any]) -> dict[int, Path]:
     """By major version."""
-    programs = [*_DEBIANS.glob("*/bin/initdb"), *filter(None, [shutil.which("initdb")])]
-    found = {_major_version(folder, account): folder for folder in (Path(one).resolve().parent for one in programs)}
+    folders = [program.parent for program in _DEBIANS.glob("*/bin/initdb")]
+    if on_path := shutil.which("initdb"):
+        folders.append(Path(on_path).resolve().parent)
+    found = {_major_version(folder, account): folder for folder in folders}
     return {major: folder for major, folder in found.items() if major >= _OLDEST_SUPPORTED}
 
 
