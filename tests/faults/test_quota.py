@@ -13,11 +13,13 @@ pytestmark = pytest.mark.external
 
 COMMIT_SECONDS = int(os.environ.get("ECI_TEST_COMMIT_SECONDS", "10"))
 EVENTS = COMMIT_SECONDS * 1000 // 2
+# The first batch is one fetch, which makes about 4 MB of output. That must take well over the deadline.
+BYTES_PER_SECOND = min(65_536, 2_000_000 // COMMIT_SECONDS)
 
 
 @pytest.fixture
 def limited(own_servers):
-    set_quota(own_servers.kafka.brokers, 65_536)
+    set_quota(own_servers.kafka.brokers, BYTES_PER_SECOND)
     yield own_servers
     set_quota(own_servers.kafka.brokers, None)
 
