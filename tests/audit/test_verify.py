@@ -11,8 +11,9 @@ from eci_stream.audit.positions import Extent, Gap, Source
 from eci_stream.audit.replaying import BrokenJournal, read_histories
 from eci_stream.audit.verification import verify
 from eci_stream.calibration.spec import Calibration
-from eci_stream.engine.events import forecast_event, label_event
+from eci_stream.engine.events import DELETE, DROP, RESET, forecast_event, label_event, upkeep_event
 from eci_stream.engine.policy import Policy
+from eci_stream.engine.repairs import Note, repair_event
 from tests.audit.filling import HOUR, START, Filler, Publisher, hourly_events, rejection
 from tests.support.commands import eci
 
@@ -142,6 +143,21 @@ def test_either_topic_may_be_stored_ahead_of_the_other(filler):
 def test_a_forecast_that_came_after_a_later_label_is_counted(filler):
     filler.apply([*hourly_events(["a"], 5), forecast_event("a", START + 9 * HOUR, 1.0, START)])
     assert check(filler).forecasts_behind_labels == 1
+
+
+@pytest.mark.parametrize(
+    ("between", "counted"),
+    [
+        (repair_event(DELETE, "a", START, Note("me")), 0),
+        (upkeep_event(DROP, "a", START), 0),
+        (repair_event(RESET, "a", START, Note("me")), 1),
+    ],
+    ids=["delete", "idle", "reset"],
+)
+def test_the_labels_of_a_forgotten_series_are_no_hindsight(filler, between, counted):
+    filler.apply([*hourly_events(["a"], 5), between, forecast_event("a", START + 9 * HOUR, 1.0, START)])
+    verdict = check(filler)
+    assert (verdict.problems, verdict.forecasts_behind_labels) == ([], counted)
 
 
 def test_the_command_passes_for_the_auditor_and_then_names_the_row(history):

@@ -16,7 +16,7 @@ from eci_stream.audit.ended_states import EndedStates
 from eci_stream.audit.erasures import Erasure, last_erased, never_ordered, read_erasures
 from eci_stream.audit.replaying import BrokenJournal, History, JournalReplay, UnknownStart
 from eci_stream.audit.tracks import series_key
-from eci_stream.engine.events import FORECAST, LABEL, Event
+from eci_stream.engine.events import DELETE, DROP, FORECAST, LABEL, Event
 from eci_stream.engine.published import LabelOutcome, Outcome
 from eci_stream.engine.stored import StateError
 from eci_stream.engine.times import EARLIEST, LATEST, format_time, parse_time
@@ -234,6 +234,8 @@ class _HistoryCheck:
                 newest[series] = max(at, newest.get(series, at))
             elif kind == FORECAST and at < newest.get(series, at):
                 verdict.forecasts_behind_labels += 1
+            elif kind in (DELETE, DROP):  # not a reset, which keeps the labels that wait
+                newest.pop(series, None)
 
 
 _instant = lru_cache(maxsize=65_536)(parse_time)
