@@ -62,6 +62,7 @@ def test_show_reset_and_delete(settings, tmp_path):
 
         refusal = run(settings, "series", "delete", "nsw/*", exits=2)
         assert "no terminal to ask on" in refusal and "--yes" in refusal and "vic" not in refusal
+        assert "counts any time that you send again twice" in refusal
         for text in (refusal, run(settings, "series", "show", HOSTILE), run(settings, "series", "show", "*")):
             assert r"nsw/\u202e[red]$(x)\u2028'; --" in text and text.replace("\n", "").isprintable()
         declined = answered(settings, b"\n", "series", "reset", "nsw/*")

@@ -74,7 +74,9 @@ def delete(pattern: str, exact: bool, history: bool, yes: bool, wait: float, **f
     settings = settings_from(flags)
     found = _find(settings, pattern, exact, to_repair=True, stored=_stored_names(settings) if history else [])
     effect = "Waiting forecasts are closed as unlabelled, and waiting labels are dropped. " + (
-        "The stored outcomes, revisions and coverage are erased for good." if history else "The stored history stays."
+        "The stored outcomes, revisions and coverage are erased for good."
+        if history
+        else "The stored history stays, so the audit counts any time that you send again twice. --history erases it."
     )
     _confirm("Delete", found, effect, yes)
     deadline = time.monotonic() + wait
