@@ -168,6 +168,11 @@ def test_a_zone_that_does_not_apply_is_warned_of(caplog):
     assert refusal(body, mapping | {"local_times": "time"})[0] == "no_time_zone"
 
 
+def test_a_count_of_days_with_no_zone_is_told_to_set_one():
+    reason, message = refusal(ROW | {FLAT["time"]: 20_513}, FLAT | {"time_unit": "d"})
+    assert reason == "no_time_zone" and "set tz in its mapping" in message and "offset" not in message
+
+
 @pytest.mark.parametrize(
     ("body", "more", "reason"),
     [

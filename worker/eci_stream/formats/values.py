@@ -184,6 +184,8 @@ def _counted(given: int | float | str | Decimal, unit: Unit | None, setting: str
 
 
 def _placed(wall: int, zone: tzinfo | None) -> int:
+    if zone is None:  # the usual advice, to add an offset, is of no use for a number
+        raise TimeError("no_time_zone", "is a date or a local time, with no zone; set tz in its mapping, or ECI_TZ")
     return parse_time(epoch_ms(datetime_of(parse_time(int(wall))).replace(tzinfo=None), zone))
 
 
