@@ -14,8 +14,8 @@ from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.method import Forecast, Label, Setup
 from tests.calibration.driving import HOUR, fresh_rows
 
-DIGEST = "49ef3b6ad6cc2342637efd953b22a828a8941c1b47d41c86d2374b2e56e490a2"
-CARRIED_DIGEST = "b09489d8e1306950156d0f3a82df8eb210193ccf9a10606cd617e14ed38a39c4"
+DIGEST = "7c92776126b3cc4febad9c5b16242fa20225c3ed75873db103152a883ad2160b"
+CARRIED_DIGEST = "9521048f4f74b9b564f67fb9606063d69c7877141eefa7068c1a401b0672168c"
 CALIBRATION = Calibration(levels=(0.5, 0.8, 0.99), quantiles=(0.001, 0.03, 0.1, 0.33, 0.5, 0.95))
 ROWS, FARTHEST = 2400, 60
 

@@ -157,3 +157,20 @@ def test_no_adversary_beats_the_bound_over_all_issues(target):
         excess += np.sum(actual > issued) - 0.1 * len(issued)
         worst = max(worst, excess)
     assert 4 * 100 < worst <= 4 * (201 + 11 * 3)
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+def test_the_run_after_skipped_runs_is_as_good_as_any(lag):
+    """Nixtla's `cross_validation` stops h steps before the forecast that its user is after."""
+    days, parts = np.arange(140), []
+    for series in range(140):
+        actual, last = days % 7 + 0.15 * noise(len(days), series), 120 + series % 7
+        issued = np.repeat([*range(7, last - 2 - lag), last], 3)
+        row = issued + np.tile([1, 2, 3], len(issued) // 3)
+        times = {"time": row, "issued_at": issued, "observed_at": row + lag}
+        values = {"series": str(series), "forecast": actual[row - 7], "actual": actual[row], "is_last": issued == last}
+        parts.append(pd.DataFrame({name: MONDAY + column * DAY for name, column in times.items()} | values))
+    rows = judged(pd.concat(parts, ignore_index=True))
+    last, before = rows[rows.is_last], mature(rows[~rows.is_last])
+    assert last.calibrated.all() and last.covered.mean() > 0.87
+    assert last.width.mean() < 1.1 * before.width.mean()

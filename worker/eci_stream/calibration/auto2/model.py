@@ -31,6 +31,16 @@ def predict(state: Floats, ticket: Floats, model: Model) -> float:
 
 
 @compiled
+def doubt(state: Floats, ticket: Floats, model: Model) -> float:
+    """The variance of the prediction that comes from what is not known of the weights."""
+    values, cell, total = ticket[model.features :], model.weights + model.size, 0.0
+    for row in range(model.size):
+        total += values[row] * (2 * regression.predict(state, cell, values, 0, row) + state[cell + row] * values[row])
+        cell += row + 1
+    return total
+
+
+@compiled
 def update(state: Floats, ticket: Floats, model: Model, error: float, noise: float, memory: float) -> None:
     """Learn from an `error` of variance `noise`. Leaves the weights' move per unit of error at `DIRECTION`."""
     values, direction = ticket[model.features :], state[layout.DIRECTION :]

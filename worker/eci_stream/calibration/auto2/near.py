@@ -30,6 +30,8 @@ NEAREST, FARTHEST = 0.1, 2.0
 # In typical errors.
 _LARGEST_FEATURE = 50.0
 _LARGEST_SCORE = 4.0
+_HIGH_LEVERAGE = 3.0  # In mean leverages.
+_LABELS_TO_SET_A_WEIGHT = 30.0
 
 
 @compiled
@@ -75,8 +77,23 @@ def predict(state: Floats, ticket: Floats, when: When, forecast: Forecast) -> No
 @compiled
 def train_centre(state: Floats, ticket: Floats, residual: float) -> None:
     delay, target = state[shared.DELAY], residual / ticket[shared.T_SCALE]
-    model.fit(state, ticket, CENTRE, target, 1 + delay / _CENTRE_DELAY, _CENTRE_MEMORY * (1 + delay / 10))
+    noise = 1 + delay / _CENTRE_DELAY
+    if state[layout.LEADS_VARY]:
+        noise = _allow_for_leverage(state, ticket, noise)
+    model.fit(state, ticket, CENTRE, target, noise, _CENTRE_MEMORY * (1 + delay / 10))
     model.note_proposal(state, shared.GAIN_PRODUCT, ticket[shared.T_PROPOSAL], target, _GAIN_MEMORY * (1 + delay / 10))
+
+
+@compiled
+def _allow_for_leverage(state: Floats, ticket: Floats, noise: float) -> float:
+    """Keep a label whose features are unlike all before from setting their weights alone.
+
+    On a rolling feed the latest issue may always be the first of its run, and so have no ramp, while the other issues
+    do. After one skipped run, a ramp's weight would fit that label's noise exactly, and shift all of those.
+    """
+    labels, doubt = state[shared.LABELS], model.doubt(state, ticket, CENTRE)
+    is_unlike = labels >= _LABELS_TO_SET_A_WEIGHT and doubt * labels > _HIGH_LEVERAGE * CENTRE.size * noise
+    return max(noise, _LABELS_TO_SET_A_WEIGHT * doubt) if is_unlike else noise
 
 
 @compiled
