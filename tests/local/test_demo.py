@@ -3,7 +3,9 @@ import io
 import json
 import os
 import re
+import select
 import signal
+import socket
 import statistics
 import urllib.request
 
@@ -33,10 +35,16 @@ def leftovers(scratch):
 
 def test_a_real_feed_gives_the_coverage_of_replay(shared_data, tmp_path, scratch):
     feed = shared_data / "feeds" / "load_nsw.csv"
-    (tmp_path / "eci.toml").write_text('levels = [0.8]\n[series."*"]\nlevels = [0.5, 0.95]\n')
+    (tmp_path / "eci.toml").write_text(
+        'levels = [0.8]\n[series."*"]\nlevels = [0.5, 0.95]\n[input.labels]\nvalue = "kwh"\n'
+    )
     # The user's own servers, and how to log in to them, are no business of the demo's.
     theirs = {"ECI_BROKERS": "127.0.0.1:1", "ECI_SECURITY_PROTOCOL": "SSL", "ECI_REPLICATION": 3, "TMPDIR": scratch}
-    result = json.loads(eci("demo", feed, "--json", cwd=tmp_path, env=theirs).stdout)
+    with socket.create_server(("127.0.0.1", 0)) as their_server:
+        url = f"http://127.0.0.1:{their_server.getsockname()[1]}"
+        theirs |= {"ECI_WEBHOOK_URL": url, "ECI_SCHEMA_REGISTRY_URL": url, "ECI_OUTPUT_FORMAT": "avro"}
+        result = json.loads(eci("demo", feed, "--json", cwd=tmp_path, env=theirs).stdout)
+        assert select.select([their_server], [], [], 0)[0] == []
 
     eci("replay", feed, "--out", "out.csv", cwd=tmp_path)
     replayed = list(csv.DictReader(io.StringIO((tmp_path / "out.csv").read_text(encoding="utf-8-sig"))))

@@ -5,7 +5,10 @@ from eci_stream.kafka.topics import ensure_topics
 from eci_stream.local.stack import Stack
 from eci_stream.settings import Settings
 
-_FOR_OTHER_SERVERS = ("security_protocol", "sasl_", "ssl_", "replication")
+_FOR_OTHER_SERVERS = (
+    *("security_protocol", "sasl_", "ssl_", "replication"),
+    *("schema_registry_", "output_format", "input", "webhook_"),
+)
 
 
 def prepare(stack: Stack, wanted: Settings) -> Settings:
