@@ -7,6 +7,7 @@ left out of the scores, as a warm-up.
 
 import argparse
 import sys
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.results import table_row
-from eci_stream import Calibration, InputError, replay
+from eci_stream import Calibration, FeedWarning, InputError, replay
 from eci_stream.calibration.registry import method_named
 
 RATES = (1, 0.5, 0.1, 0.05, 0.01, 0.005, 0.001)
@@ -107,7 +108,8 @@ def main(arguments: list[str] | None = None) -> None:
                 print(f"Skipped {path.name}, which lacks time, forecast or actual.", file=sys.stderr)
                 continue
             quality = measure(feed, options.method, options.level)
-            tuned, settings = tuned_eci(feed, scored_rows(feed), options.level)
+            with warnings.catch_warnings(action="ignore", category=FeedWarning):  # some of the settings tried are poor
+                tuned, settings = tuned_eci(feed, scored_rows(feed), options.level)
         except ValueError as error:
             parser.error(f"{path}: {error}")
         found.append(quality)

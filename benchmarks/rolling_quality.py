@@ -5,6 +5,7 @@ issue. Every issue counts, except those of the first quarter of the feed's perio
 """
 
 import argparse
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean
@@ -14,7 +15,7 @@ import pandas as pd
 
 from benchmarks.quality import read_feed
 from benchmarks.results import table_row
-from eci_stream import Calibration, replay
+from eci_stream import Calibration, FeedWarning, replay
 
 _HORIZONS_PER_DOUBLING = (1, 2)
 
@@ -56,7 +57,8 @@ def by_hand(feed: pd.DataFrame, level: float) -> float:
     doublings = np.log2(np.maximum(leads / max(np.quantile(leads, 0.02), 1), 1))
     calibration = Calibration("eci-auto-1", levels=[level])
     feeds = (feed.assign(horizon=(doublings * count).astype(int)) for count in _HORIZONS_PER_DOUBLING)
-    return min(measure(split, calibration).winkler for split in feeds)
+    with warnings.catch_warnings(action="ignore", category=FeedWarning):  # they would seem to be of the method scored
+        return min(measure(split, calibration).winkler for split in feeds)
 
 
 def main(arguments: list[str] | None = None) -> None:
