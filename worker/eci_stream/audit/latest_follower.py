@@ -14,6 +14,7 @@ from sqlalchemy.exc import DBAPIError
 
 from eci_stream.audit import positions, waiting
 from eci_stream.audit.database import cause, driver, release_locks_if_frozen
+from eci_stream.audit.ended_states import read_crossed
 from eci_stream.audit.extents import read_extents_of
 from eci_stream.audit.following import Follower, readable
 from eci_stream.audit.pairs import without_pairs
@@ -71,8 +72,16 @@ class LatestFollower(Follower):
             log.info("eci.latest starts partition %d from %d waiting forecasts.", partition, len(seed.issues))
 
     async def _read_changelog_id(self, fetcher: Fetcher) -> str:
-        """With its partition count, since a move takes what waits to other partitions."""
-        return f"{await fetcher.topic_id(TopicPartition(self._changelog, 0))}/{fetcher.known_count(self._changelog)}"
+        """With its partition count and the moves so far, since a move takes what waits to other partitions.
+
+        The count alone would miss a move to partitions that had been added by hand.
+        """
+        topic_id, moves = await fetcher.topic_id(TopicPartition(self._changelog, 0)), await in_thread(self._count_moves)
+        return f"{topic_id}/{fetcher.known_count(self._changelog)}/{moves}"
+
+    def _count_moves(self) -> int:
+        with self._database.connect() as connection:
+            return len(read_crossed(connection, self._app))
 
     def _stored_changelog_id(self, partition: int) -> str | None:
         with self._database.connect() as connection:

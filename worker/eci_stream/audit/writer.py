@@ -126,10 +126,11 @@ class AuditWriter:
                 stored = await in_thread(partial(self._survey, admin))
                 starts = {source: stored[source] for source in map(self._source, share)}
                 self._offsets = {source: start.next_offset for source, start in starts.items()}
-                self._partitions = frozenset(source.partition for source in starts if source.stream == "outcomes")
                 self._measure_lag()
                 if await self._crossing.cross_next(fetcher, stored, self._extents, self._size, self._store):
                     continue
+                # Only now, because the followers learn of a move from its crossing.
+                self._partitions = frozenset(source.partition for source in starts if source.stream == "outcomes")
                 share = await self._follow(Reading(fetcher, starts, self._extents), membership)
             except Overtaken:
                 continue
