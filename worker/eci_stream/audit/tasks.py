@@ -4,7 +4,6 @@ import asyncio
 import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
-from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -47,5 +46,9 @@ async def cancel(tasks: list[asyncio.Task[Any]]) -> None:
 
 async def briefly(closing: Awaitable[object]) -> None:
     """Close politely if the server answers, and go on if it does not."""
-    with suppress(Exception):
-        await asyncio.wait_for(asyncio.gather(closing, return_exceptions=True), _CLOSING_SECONDS)
+    task = asyncio.ensure_future(closing)
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())  # or asyncio would log it
+    try:
+        await asyncio.wait([task], timeout=_CLOSING_SECONDS)
+    finally:
+        task.cancel()
