@@ -98,6 +98,8 @@ class Child:
     def wait_until(self, ready: Callable[[], bool], seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while not ready():
+            if self.exit_code is not None and ready():  # its end may be what was waited for
+                return
             self.check()
             if time.monotonic() > deadline:
                 raise self.failure(f"was not ready after {seconds:g} seconds")
