@@ -97,10 +97,12 @@ class Child:
 
     def wait_until(self, ready: Callable[[], bool], seconds: float) -> None:
         deadline = time.monotonic() + seconds
-        while not ready():
-            if self.exit_code is not None and ready():  # its end may be what was waited for
+        while True:
+            had_ended = self.exit_code is not None  # read first, since its end may be what is waited for
+            if ready():
                 return
-            self.check()
+            if had_ended:
+                self.check()
             if time.monotonic() > deadline:
                 raise self.failure(f"was not ready after {seconds:g} seconds")
             time.sleep(_POLL_SECONDS)
