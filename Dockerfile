@@ -9,7 +9,7 @@ RUN pip install --require-hashes --no-deps -r requirements/build.txt \
 COPY pyproject.toml hatch_build.py README.md LICENSE ./
 COPY schemas schemas
 COPY worker worker
-RUN pip wheel --no-deps --no-build-isolation --wheel-dir dist . \
+RUN PYTHONPATH=/opt/eci/lib/python3.13/site-packages pip wheel --no-deps --no-build-isolation --wheel-dir dist . \
     && /opt/eci/bin/pip install --no-deps dist/*.whl
 
 # The worker and the dashboard. The image holds no Java, Postgres server or plotting library.

@@ -70,7 +70,7 @@ def test_the_cache_of_a_read_only_install_is_used_and_never_stale(tmp_path):
     package = tmp_path / "site" / "eci_stream"
     shutil.copytree(Path(eci_stream.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # Permissions do not stop root, but a file where the folder should be stops everyone.
-    (package / "calibration" / "__pycache__").touch()
+    (package / "machine" / "__pycache__").touch()
     env = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     env |= {"PYTHONPATH": str(package.parent), "XDG_CACHE_HOME": str(tmp_path / "cache")}
 

@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from eci_stream.calibration import machine_code
+from eci_stream.calibration.builds import loop_build
 from eci_stream.calibration.columns import BOUNDS, ISSUE, ISSUED_AT, LEARN, NO_TICKET, STEP_SIZE
 from eci_stream.calibration.compiler import Floats
-from eci_stream.calibration.registry import BUILT_IN, family_of, method_named, module_of_plug_in
+from eci_stream.calibration.registry import method_named
 from eci_stream.calibration.spec import Calibration, arithmetic_of, can_carry_over
-from eci_stream.errors import EciError
+from eci_stream.machine.object_files import address_of
 
 __all__ = ["ISSUE", "LEARN", "Kernel"]
 
@@ -93,19 +93,6 @@ def _miss_rates(calibration: Calibration) -> list[float]:
     return [(1 - level) * share for level in calibration.levels for share in shares]
 
 
-def build_loop(name: str) -> tuple[str, str]:
-    """The LLVM IR of a method's loop, and its symbol."""
-    from numba.core.errors import NumbaError
-
-    from eci_stream.calibration import loop
-
-    try:
-        return loop.build(method_named(name))
-    except NumbaError as error:
-        raise EciError(f"Method {name} does not compile. Is each function marked @compiled?\n{error}") from error
-
-
 @functools.cache
 def _loop_for(name: str) -> Callable[..., int]:
-    family = family_of(name) if name in BUILT_IN else machine_code.name_for_plug_in(name, module_of_plug_in(name))
-    return _LOOP_TYPE(machine_code.address_of(family, functools.partial(build_loop, name)))
+    return _LOOP_TYPE(address_of(loop_build(name)))

@@ -7,18 +7,17 @@ backtest, and it does not notice when a called function in another file changes.
 import contextlib
 import hashlib
 import os
-import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
 
-_SOURCES = Path(__file__).parent
-_SHIPPED = _SOURCES / "shipped"  # in a wheel: see hatch_build.py
+_HERE = Path(__file__).parent
+_SHIPPED = _HERE / "shipped"  # in a wheel: see hatch_build.py
 _ANY_PROCESSOR = ("", "")
 _ENTRY_POINT = "eci_entry_point"
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
@@ -28,39 +27,42 @@ _lock = threading.Lock()
 _engines: dict[str, Any] = {}
 
 
-def address_of(name: str, compile_to_ir: Callable[[], tuple[str, str]]) -> int:
-    """The address of a C function. `compile_to_ir` gives its LLVM IR and symbol, if no cache has it."""
+class Build(NamedTuple):
+    """How to make one C function."""
+
+    name: str
+    digest: str  # of all that its code depends on
+    compile_to_ir: Callable[[], tuple[str, str]]  # gives its LLVM IR and its symbol
+    is_current: Callable[[], bool] = lambda: True  # whether what was just compiled is what `digest` stands for
+
+
+def address_of(build: Build) -> int:
+    """The function's address. It is compiled only if no folder has it."""
     with _lock:
-        if name not in _engines:
-            file_name = _file_name(name, llvmlite.__version__, _processor())
-            code = _read(_file_name(name), [_SHIPPED]) or _read(file_name, _folders())
+        if build.name not in _engines:
+            file_name = _file_name(build, llvmlite.__version__, _processor())
+            code = _read(_file_name(build), [_SHIPPED]) or _read(file_name, _folders())
             if code is None:
-                code, stands_alone = _object_code(*compile_to_ir(), _processor())
-                # After an upgrade under a running process, the code would mix two releases.
-                if stands_alone and _digest_sources() == _SOURCE_DIGEST:
+                code, stands_alone = _object_code(*build.compile_to_ir(), _processor())
+                if stands_alone and build.is_current():
                     _write(file_name, code, _folders())
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(_processor()))
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
-            _engines[name] = engine
-        return int(_engines[name].get_function_address(_ENTRY_POINT))
+            _engines[build.name] = engine
+        return int(_engines[build.name].get_function_address(_ENTRY_POINT))
 
 
-def write_for_shipping(name: str, compile_to_ir: Callable[[], tuple[str, str]], folder: Path) -> None:
+def write_for_shipping(build: Build, folder: Path) -> None:
     """Code for any processor of this architecture. The bits are the same: no arithmetic is reordered or fused."""
-    code, stands_alone = _object_code(*compile_to_ir(), _ANY_PROCESSOR)
+    code, stands_alone = _object_code(*build.compile_to_ir(), _ANY_PROCESSOR)
     if stands_alone:
-        _write(_file_name(name), code, [folder])
+        _write(_file_name(build), code, [folder])
 
 
-def name_for_plug_in(method: str, module: str) -> str:
-    """A name for its code that changes with any source file of its package."""
-    package = sys.modules[module.partition(".")[0]]
-    files = [path for folder in getattr(package, "__path__", ()) for path in Path(folder).rglob("*.py")]
-    digest = hashlib.sha256(method.encode())
-    for path in sorted(files) or [Path(str(package.__file__))]:
-        digest.update(path.read_bytes())
-    return f"plug-in-{digest.hexdigest()[:24]}"
+def name_address(symbol: str, address: int) -> None:
+    """Let code that is linked from now on refer to this address."""
+    llvm.add_symbol(symbol, address)
 
 
 def _processor() -> tuple[str, str]:
@@ -93,20 +95,10 @@ def _object_code(ir: str, symbol: str, processor: tuple[str, str]) -> tuple[byte
     return machine.emit_object(module), not any(name.startswith(_NUMBA_SUPPORT) for name in imports)
 
 
-def _digest_sources() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(_SOURCES.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
-_SOURCE_DIGEST = _digest_sources()
-
-
-def _file_name(name: str, *tools: object) -> str:
+def _file_name(build: Build, *tools: object) -> str:
     """Changes with anything that the machine code depends on."""
-    fingerprint = hashlib.sha256(repr((_SOURCE_DIGEST, llvm.get_process_triple(), tools)).encode())
-    return f"{name}-{fingerprint.hexdigest()[:24]}.bin"
+    fingerprint = hashlib.sha256(repr((build.digest, llvm.get_process_triple(), tools)).encode())
+    return f"{build.name}-{fingerprint.hexdigest()[:24]}.bin"
 
 
 def _folders() -> Iterator[Path]:
@@ -114,7 +106,7 @@ def _folders() -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen, "eci-stream")
         return
-    yield _SOURCES / "__pycache__"
+    yield _HERE / "__pycache__"
     with contextlib.suppress(RuntimeError):  # A container's user may have no home.
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "eci-stream", "kernels")
 

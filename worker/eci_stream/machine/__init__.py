@@ -1,0 +1,1 @@
+"""Running plain Python functions as machine code, with no C compiler. See docs/architecture.md."""
