@@ -11,7 +11,6 @@ from eci_stream.audit.latest import read_time
 from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.core import Engine
 from eci_stream.engine.events import DELETE, SWEEP, forecast_event, label_event, upkeep_event
-from eci_stream.engine.output import describe_intervals
 from eci_stream.engine.policy import Policy
 from eci_stream.zones import zone_named
 from tests.audit.filling import HOUR, START, outcome, quantiles
@@ -33,8 +32,7 @@ def chance_event(chance, now):
 
 
 def newest_in(engine):
-    waiting = [one for series in engine.series.values() for time in series.waiting.values() for one in time.values()]
-    issues = describe_intervals(sorted(waiting, key=lambda forecast: forecast.issued_at))
+    issues = sorted(engine.waiting_intervals().interval_structs, key=lambda interval: interval.issued_at)
     return len(issues), {
         (i.series, i.horizon and str(i.horizon), i.time, b.level): (i.id, b.lower, b.upper, i.quantiles[0].value)
         for i in issues

@@ -211,7 +211,7 @@ def test_what_is_remembered_stays_bounded():
     joined = engine(limits={"waiting_per_series": 500})
     joined.apply([*pairs(range(3000)), *(label(2999, float(value), 3000 + value) for value in range(3000))])
     series = joined.series["a"]
-    assert series.settled_size < 600 * 30 and len(series.fingerprints) <= 32
+    assert len(series.settled) < 600 and len(series.fingerprints) <= 32
 
 
 @pytest.mark.parametrize(

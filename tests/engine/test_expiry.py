@@ -80,4 +80,4 @@ def test_a_scattered_series_remembers_a_burst_for_its_other_horizons_and_then_le
     assert (kinds(late), late.refusals) == (["settled"] * 500, [])
     for hour in range(500, 800):
         joined.apply(pairs([hour]), now=hour * HOUR)
-    assert len(joined.series["a"].settled) < 2000  # of 30,000
+    assert len(joined.series["a"].settled.buffer) < 2000  # of 30,000

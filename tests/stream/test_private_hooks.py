@@ -2,12 +2,14 @@
 
 import inspect
 import pkgutil
+import re
 from importlib import import_module
 from importlib.metadata import version
 
 import pytest
-from aiokafka.producer.message_accumulator import BatchBuilder
-from aiokafka.record.memory_records import MemoryRecords
+from aiokafka.producer.message_accumulator import MessageAccumulator, MessageBatch
+
+from eci_stream.kafka.outbox import RecordBatch
 
 DRIVER = "faust.transport.drivers.aiokafka"
 # What we call or override. A "=" marks a parameter with a default.
@@ -89,8 +91,8 @@ SIGNATURES = {
         "check_errors()",
     ],
     "aiokafka.producer.message_accumulator:BatchBuilder": [
-        "__init__(batch_size, compression_type, *, is_transactional=, key_serializer=, value_serializer=)",
-        "append(*, timestamp, key, value, headers=)",
+        "_set_producer_state(producer_id, producer_epoch, base_sequence)",
+        "_build()",
         "record_count()",
     ],
     "aiokafka.protocol.metadata:MetadataRequest": ["__init__(topics=, allow_auto_topic_creation=)"],
@@ -122,7 +124,6 @@ ATTRIBUTES = {
     ),
     "aiokafka.client:AIOKafkaClient": "_client_id _conns _sasl_oauth_token_provider",
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",
-    "aiokafka.producer.message_accumulator:BatchBuilder": "_builder _relative_offset",
     "aiokafka.producer.message_accumulator:MessageAccumulator": "_batch_ttl",
     "aiokafka.producer.sender": "BACKOFF_OVERRIDE sender_task",
 }
@@ -182,11 +183,7 @@ def test_each_override_is_listed_and_takes_what_the_original_takes(module):
         assert signature(method) in listed.get(base, ()), f"{base.__name__}.{name}"
 
 
-def test_the_compiled_record_classes_take_their_arguments_in_our_order():
-    """They have no signature to inspect."""
-    builder = BatchBuilder(1000, 0, is_transactional=1)._builder
-    builder.append(0, 1234, b"key", bytearray(b"value"), [])
-    records = MemoryRecords(bytes(builder.build()))
-    (record,) = records.next_batch()
-    assert (record.offset, record.timestamp, record.key, record.value) == (0, 1234, b"key", b"value")
-    assert not records.has_next()
+def test_aiokafka_asks_no_more_of_a_batch_than_ours_has():
+    source = inspect.getsource(MessageBatch) + inspect.getsource(MessageAccumulator)
+    asked = set(re.findall(r"builder\.(\w+)\(", source)) - {"append"}  # only `send` appends
+    assert len(asked) >= 4 and asked <= set(dir(RecordBatch))

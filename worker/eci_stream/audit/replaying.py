@@ -109,7 +109,7 @@ class JournalReplay:
                 except StateError as error:
                     raise BrokenJournal(f"Journal entry {number} cannot be replayed. {error}") from None
                 self.entries, self.sequence = number, entry.sequence
-                self.outcomes += len(output.outcome_structs)
+                self.outcomes += output.outcome_count
                 yield entry, output
 
     def save_as_base(self) -> None:

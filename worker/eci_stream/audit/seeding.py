@@ -9,7 +9,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Final, NamedTuple
 
-import msgspec
 from aiokafka import TopicPartition
 from sqlalchemy import Connection, text
 
@@ -18,7 +17,6 @@ from eci_stream.audit.tasks import in_thread
 from eci_stream.audit.waiting import Issue, parse_issue
 from eci_stream.engine.checkpoint import Checkpoint, refuse_if_moving
 from eci_stream.engine.core import Engine
-from eci_stream.engine.output import describe_intervals
 from eci_stream.engine.policy import Policy
 from eci_stream.kafka.compacted import keep_latest
 from eci_stream.kafka.fetch import Cursor, Fetcher
@@ -95,5 +93,4 @@ def _waiting_in(log: dict[bytes, bytes]) -> list[Issue]:
     if b"checkpoint" in log:
         for _ in Checkpoint(engine).restore(log):
             pass
-    forecasts = [one for series in engine.series.values() for time in series.waiting.values() for one in time.values()]
-    return [parse_issue(msgspec.json.encode(interval)) for interval in describe_intervals(forecasts)]
+    return list(map(parse_issue, engine.waiting_intervals().interval_records.split()[1::2]))

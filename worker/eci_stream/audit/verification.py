@@ -172,7 +172,7 @@ class _HistoryCheck:
         try:
             for entry, output in replay.run(history.entries):
                 self._count(entry.events)
-                first = replay.outcomes - len(output.outcome_structs) + 1
+                first = replay.outcomes - output.outcome_count + 1
                 # The journal may be stored ahead of its outcomes.
                 yield self._compare(zip(range(first, history.outcomes + 1), output.outcome_structs, strict=False))
         except BrokenJournal as error:

@@ -4,19 +4,24 @@ What a series publishes depends only on its own events in order, on the policy a
 not depend on other series or on where batches are cut. Recovery and `eci verify` both rest on that.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
+from eci_stream.calibration.kernel import Kernel
 from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.checks import Refused, check_event
-from eci_stream.engine.events import DROP, FORECAST, LABEL, REPAIRS, SWEEP, Event, forecast_event, upkeep_event
-from eci_stream.engine.join import Join
+from eci_stream.engine.drafts import Draft
+from eci_stream.engine.events import DROP, SWEEP, Event, upkeep_event
+from eci_stream.engine.join import close_batch, join_events
 from eci_stream.engine.journal import Entry
-from eci_stream.engine.learning import move_to
-from eci_stream.engine.output import Output, add_outcomes, describe_intervals
+from eci_stream.engine.ledger import Ledger
+from eci_stream.engine.output import Output
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.pool import CalibratorPool
-from eci_stream.engine.repairs import repair
 from eci_stream.engine.series import Series
+from eci_stream.engine.stored_forecasts import Dumping
+from eci_stream.engine.waiting import ForecastTable
+from eci_stream.engine.writing import Score, draft_intervals, draft_outcomes
+from eci_stream.machine.routines import load_routines
 
 
 class Engine:
@@ -24,27 +29,36 @@ class Engine:
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
-        self.series: dict[str, Series] = {}
-        self._pools: dict[Calibration, CalibratorPool] = {}
+        self._draft = Draft()
+        self.dumping = Dumping(self._draft)
+        self._start_empty()
 
     def apply(self, events: Iterable[Event], now: int = 0, *, decoded: bool = False) -> Output:
         """Apply events in the order given. `decoded` says that the decoder has checked them already."""
-        join = Join(self.policy, now)
-        if not decoded:
-            events = self._checked(events, join.output)
-        return _describe(self._run(events, join, self.policy.limits.series_per_partition))
+        output = Output()
+        accepted = list(events if decoded else self._checked(events, output))
+        return self._describe(self._run(accepted, now, output, self.policy.limits.series_per_partition))
 
     def replay(self, entry: Entry, only: Callable[[str], bool] | None = None) -> Output:
         """Apply a journal entry again, for every series or for some."""
         if entry.fresh:
-            self.series, self._pools = {}, {}
+            self._start_empty()
         events = entry.events if only is None else [event for event in entry.events if only(event.series)]
-        return _describe(self.catch_up(events, entry.now, entry.policy))
+        return self._describe(self.catch_up(events, entry.now, entry.policy))
 
-    def catch_up(self, events: list[Event], now: int, policy: Policy | None) -> Join:
+    def catch_up(self, events: list[Event], now: int, policy: Policy | None) -> Ledger:
         """Apply journaled events for the sake of the state alone."""
         self.policy = policy or self.policy
-        return self._run(events, Join(self.policy, now), most_series=None)
+        return self._run(events, now, Output(), most_series=None)
+
+    def waiting_intervals(self) -> Output:
+        """The interval of each forecast that is waiting, without its extra fields."""
+        ledger = self._run([], 0, Output(), most_series=None)
+        for series in self.series.values():
+            for place in series.waiting.places().tolist():
+                issue = ledger.issues.add()
+                issue.series, issue.forecast = series, place
+        return self._describe(ledger)
 
     def upkeep(self, now: int, most: int) -> list[Event]:
         """Up to `most` events that expire what has waited or idled too long by the wall clock."""
@@ -63,13 +77,19 @@ class Engine:
     def warm_up(self) -> None:
         """Load the compiled code now, so that no batch has to wait for it."""
         for calibration in {self.policy.default, *(calibration for _, calibration in self.policy.rules)}:
-            scratch = Engine(Policy(default=calibration))
-            scratch.apply([forecast_event("warm-up", 0, 1.0, 0)])
+            Kernel(calibration)
+        load_routines()
 
     def pool_for(self, calibration: Calibration) -> CalibratorPool:
         if calibration not in self._pools:
-            self._pools[calibration] = CalibratorPool(calibration)
+            self.pools.append(self._pools.setdefault(calibration, CalibratorPool(calibration, len(self.pools))))
         return self._pools[calibration]
+
+    def _start_empty(self) -> None:
+        self.series: dict[str, Series] = {}
+        self.forecasts = ForecastTable()
+        self.pools: list[CalibratorPool] = []
+        self._pools: dict[Calibration, CalibratorPool] = {}
 
     def _checked(self, events: Iterable[Event], output: Output) -> Iterable[Event]:
         for event in events:
@@ -81,65 +101,28 @@ class Engine:
             else:
                 yield event
 
-    def _run(self, events: Iterable[Event], join: Join, most_series: int | None) -> Join:
-        output, policy, now = join.output, self.policy, join.now
-        find, on_forecast, on_label = self.series.get, join.forecast, join.label
-        for event in events:
+    def _run(self, events: Sequence[Event], now: int, output: Output, most_series: int | None) -> Ledger:
+        ledger = Ledger(events, now, self.policy, self.series, self.forecasts, self.pool_for, most_series, output)
+        while ledger.place < len(events):
             try:
-                series = find(event.series)
-                if series is None or series.policy is not policy:
-                    series = self._prepare(event, join, most_series)
-                kind = event.kind
-                if kind == FORECAST:
-                    series.active_at = now
-                    on_forecast(series, event)
-                elif kind == LABEL:
-                    series.active_at = now
-                    on_label(series, event)
-                elif kind == SWEEP:
-                    join.sweep(series)
-                    output.changed.add(series.name)
-                elif kind == DROP:
-                    join.drop(self.series.pop(series.name))
-                elif kind in REPAIRS:
-                    repair(self.series, event, join)
-                    output.changed.add(series.name)
-                else:
-                    series.scattered = True
+                join_events(ledger)
             except Refused as refusal:
-                output.refusals.append((event, refusal.reason, str(refusal)))
-        for pool in self._pools.values():
+                output.refusals.append((ledger.event, refusal.reason, str(refusal)))
+                ledger.place += 1
+        for pool in self.pools:
             pool.run()
-        join.note_warm_series()
-        return join
+        close_batch(ledger)
+        return ledger
 
-    def _prepare(self, event: Event, join: Join, most_series: int | None) -> Series:
-        """Create the event's series, or bring it under the current policy."""
-        name = event.series
-        series = self.series.get(name)
-        is_full = most_series is not None and len(self.series) >= most_series
-        if series is None and is_full and event.kind not in REPAIRS:
-            join.output.unjournaled.append(event)
-            raise Refused(
-                "too_many_series",
-                f'"series" is new, and its partition holds {len(self.series)} already; '
-                "set idle_expiry_days or raise limits.series_per_partition.",
-            )
-        pool = self.pool_for(self.policy.calibration_for(name))
-        if series is None:
-            series = self.series[name] = Series(name, pool, join.now)
-        elif series.pool is not pool:
-            move_to(series, pool, self.policy)
-        series.policy = self.policy
-        series.settled_room = 0
-        join.output.changed.add(name)
-        return series
-
-
-def _describe(join: Join) -> Output:
-    join.output.interval_structs = describe_intervals(join.issued)
-    for place, extra in join.extras.items():
-        join.output.interval_structs[place].extra = extra
-    add_outcomes(join.output, join.settlements)
-    join.output.warnings = [warning for watch in join.watches for warning in watch.take_warnings(join.now)]
-    return join.output
+    def _describe(self, ledger: Ledger) -> Output:
+        output, score = ledger.output, Score()
+        if ledger.issues:
+            draft_intervals(ledger, self._draft)
+            output.interval_records = self._draft.take()
+        if ledger.settlements:
+            draft_outcomes(ledger, self._draft, score)
+            output.outcome_records = self._draft.take()
+        output.judged, output.misses = score.judged, score.misses
+        output.duplicates, output.expired_forecasts = ledger.duplicates, ledger.expired_forecasts
+        output.warnings = [warning for watch in ledger.watches for warning in watch.take_warnings(ledger.now)]
+        return output

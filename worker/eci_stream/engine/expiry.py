@@ -17,6 +17,7 @@ from typing import Final
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.series import NEVER, Series
 from eci_stream.engine.times import DAY_MS
+from eci_stream.machine.marks import native
 
 # A series is scanned at most this often per wait, so expiry is late by at most that share of it.
 SCANS_PER_WAIT: Final = 16
@@ -28,22 +29,20 @@ _LEAST_PATIENCE_MS, _MOST_PATIENCE_MS = 70 * DAY_MS, 550 * DAY_MS
 
 def patience(series: Series, policy: Policy) -> int:
     """How long the series' forecasts wait by the wall clock."""
-    if policy.label_wait_ms is not None or is_crowded(series, policy):
+    if policy.label_wait_ms is not None or is_crowded(series, policy.limits.waiting_per_series):
         return policy.wait_ms
     return min(max(2 * series.label_delay, _LEAST_PATIENCE_MS), _MOST_PATIENCE_MS)
 
 
-def is_crowded(series: Series, policy: Policy) -> bool:
+@native
+def is_crowded(series: Series, most_waiting: int) -> bool:
     """Whether waiting longer could fill the series up, so that its new forecasts would be rejected."""
-    return series.waiting_count > policy.limits.waiting_per_series // 2
+    return series.waiting_count > most_waiting // 2
 
 
 def forecasts_passed_by(series: Series, cutoff: int, wait: int) -> list[int]:
     """The times whose forecasts began to wait before `cutoff`."""
-    began = {
-        time: time if time >= cutoff else max(time, *(forecast.issued_at for forecast in waiting.values()))
-        for time, waiting in series.waiting.items()
-    }
+    began = {time: time if time >= cutoff else start for time, start in _starts(series, "issued_at").items()}
     overdue, series.waiting_due = _split(began, cutoff, wait)
     return overdue
 
@@ -66,15 +65,20 @@ def overdue_by_wall_clock(series: Series, now: int, policy: Policy) -> tuple[lis
     """Drop the overdue labels. Returns the times of the overdue forecasts, and how many labels went."""
     wait = policy.wait_ms
     longer = patience(series, policy) - wait
-    forecasts = {
-        time: longer + max(time, *(forecast.arrived for forecast in waiting.values()))
-        for time, waiting in series.waiting.items()
-    }
+    forecasts = {time: longer + start for time, start in _starts(series, "arrived").items()}
     labels = {time: max(time, label.arrived) for time, label in series.early.items()}
     overdue_forecasts, forecasts_due = _split(forecasts, now - wait, wait)
     overdue_labels, labels_due = _split(labels, now - wait, wait)
     series.wall_due = min(forecasts_due, labels_due, now)
     return overdue_forecasts, _drop_labels(series, overdue_labels)
+
+
+def _starts(series: Series, field: str) -> dict[int, int]:
+    """For each waiting time, the latest of itself and that field of its forecasts."""
+    starts: dict[int, int] = {}
+    for time, moment in series.waiting.rows()[["time", field]].tolist():
+        starts[time] = max(starts.get(time, time), moment)
+    return starts
 
 
 def _split(began: dict[int, int], cutoff: int, wait: int) -> tuple[list[int], int]:
@@ -86,5 +90,5 @@ def _split(began: dict[int, int], cutoff: int, wait: int) -> tuple[list[int], in
 
 def _drop_labels(series: Series, times: list[int]) -> int:
     count = sum(len(series.early.pop(time).values) for time in times)
-    series.waiting_count -= count
+    series.early_count -= count
     return count

@@ -4,6 +4,7 @@ The latest times are kept in full, as rows. Of older ones there remain the times
 fingerprint of each forecast, so that a producer can resend a week without a flood of rejections.
 """
 
+from ctypes import sizeof
 from itertools import islice
 from struct import Struct
 from typing import Any, Final
@@ -12,17 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eci_stream.engine.policy import Policy
-from eci_stream.engine.series import NEVER, Series
+from eci_stream.engine.series import NEVER, Series, SettledRow
 from eci_stream.engine.times import DAY_MS
+from eci_stream.machine.marks import interpreted, native
 
-# One row per settled forecast, and one with the horizon index REVISION per revised label.
-SETTLED_ROW: Final = np.dtype(
-    [("time", "<i8"), ("actual", "<f8"), ("observed_at", "<i8"), ("digest", "<u4"), ("horizon_index", "<u2")]
-)
-REVISION: Final = 0xFFFF
+OF_REVISION: Final = 0xFFFF  # the horizon index in a revised label's row
 
-_ROW_BYTES: Final = SETTLED_ROW.itemsize
-_pack_row: Final = Struct("<qdq4sH").pack_into
+_ROW_BYTES: Final = sizeof(SettledRow)
 _pack_time: Final = Struct("<q").pack
 _FINGERPRINT_BYTES: Final = 3
 _FINGERPRINT_OF_ROW: Final = np.dtype(
@@ -40,22 +37,22 @@ _SCATTERED_BYTES: Final = 32_768 * _ROW_BYTES
 
 def settled_at(series: Series, time: int) -> NDArray[Any] | None:
     """The remembered rows for a time, oldest first."""
-    if series.settled.find(_pack_time(time), 0, series.settled_size) < 0:
+    if series.settled.buffer.find(_pack_time(time), 0, _size(series)) < 0:
         return None
-    rows = _rows(series)
+    rows = series.settled.array()
     found: NDArray[Any] = rows[rows["time"] == time]
     return found if len(found) else None
 
 
 def labelled_rows(series: Series) -> NDArray[Any]:
     """The remembered rows of the forecasts that met a label, oldest first."""
-    rows = _rows(series)
-    found: NDArray[Any] = rows[(rows["actual"] == rows["actual"]) & (rows["horizon_index"] != REVISION)]
+    rows = series.settled.array()
+    found: NDArray[Any] = rows[(rows["actual"] == rows["actual"]) & (rows["horizon_index"] != OF_REVISION)]
     return found
 
 
 def earliest_settled(series: Series) -> int:
-    times = [*series.forgotten.dump()[1][:1], *_rows(series)["time"].tolist()]
+    times = [*series.forgotten.dump()[1][:1], *series.settled.array()["time"].tolist()]
     return min(times, default=NEVER)
 
 
@@ -68,44 +65,47 @@ def was_forgotten(series: Series, time: int, digest: bytes) -> bool:
     return place >= 0
 
 
-def remember(series: Series, time: int, actual: float, observed_at: int, digest: bytes, horizon_index: int) -> None:
-    if time > series.newest_settled:
-        series.newest_settled = time
-    if series.settled_size >= series.settled_room:
+@native
+def remember(series: Series, time: int, actual: float, observed_at: int, digest: int, horizon_index: int) -> None:
+    series.newest_settled = max(series.newest_settled, time)
+    if series.settled.size >= series.settled_room:
         _make_room(series)
-    _pack_row(series.settled, series.settled_size, time, actual, observed_at, digest, horizon_index)
-    series.settled_size += _ROW_BYTES
+    row = series.settled.add()
+    row.time, row.actual, row.observed_at = time, actual, observed_at
+    row.digest, row.horizon_index = digest, horizon_index
 
 
-def _rows(series: Series) -> NDArray[Any]:
-    return np.frombuffer(series.settled, SETTLED_ROW, series.settled_size // _ROW_BYTES)
+def _size(series: Series) -> int:
+    """In bytes, as snapshots count."""
+    return series.settled.size * _ROW_BYTES
 
 
+@interpreted
 def _make_room(series: Series) -> None:
     """Forget the oldest rows if there are too many. The buffer is reused, or the heap would fragment."""
     policy = series.policy
     assert policy is not None
     limit = _trim_by_rows(series, policy) if policy.join_rules == 1 else _trim_by_times(series, policy)
-    size = series.settled_size
+    settled, size = series.settled, _size(series)
     wanted = max(2 * size, _FIRST_BUFFER_BYTES)
     if size < limit:
         wanted = min(wanted, limit)
-    if not size < len(series.settled) <= 2 * wanted:
-        series.settled = series.settled[:size].ljust(wanted, b"\0")
-    series.settled_room = min(limit, len(series.settled))
+    if not size < len(settled.buffer) <= 2 * wanted:
+        settled.hold(settled.buffer[:size].ljust(wanted, b"\0"), settled.size)
+    series.settled_room = min(limit // _ROW_BYTES, settled.capacity)
 
 
 def _trim_by_times(series: Series, policy: Policy) -> int:
     """Returns the size at which to look again."""
-    if series.settled_size >= series.trim_at:
-        times = _rows(series)["time"].tolist()
+    if _size(series) >= series.trim_at:
+        times = series.settled.array()["time"].tolist()
         most_rows = max(policy.limits.waiting_per_series, 4 * policy.remembered_times)
         spare = max(_spare_rows(series, times, policy.remembered_times), len(times) - most_rows)
         if cut := _cut(series, spare * _ROW_BYTES):
             oldest = times[: cut // _ROW_BYTES]
             _keep_fingerprints(series, oldest)
             _forget(series, oldest, policy)
-        rows = max(series.settled_size // _ROW_BYTES, policy.remembered_times)
+        rows = max(series.settled.size, policy.remembered_times)
         series.trim_at = (rows + max(_SPARE_ROWS, rows // 8)) * _ROW_BYTES
     return series.trim_at
 
@@ -121,10 +121,10 @@ def _spare_rows(series: Series, times: list[int], remembered: int) -> int:
 
 def _trim_by_rows(series: Series, policy: Policy) -> int:
     """Join rules 1 kept so many rows for each horizon, however many issues a time had."""
-    kept = policy.remembered_times * max(len(series.rows), 1) * _ROW_BYTES
+    kept = policy.remembered_times * max(len(series.horizons), 1) * _ROW_BYTES
     limit = kept + _SPARE_ROWS_IN_RULES_1 * _ROW_BYTES
-    if series.settled_size >= limit and (cut := _cut(series, series.settled_size - kept)):
-        _forget(series, _rows(series)["time"][: cut // _ROW_BYTES].tolist(), policy)
+    if _size(series) >= limit and (cut := _cut(series, _size(series) - kept)):
+        _forget(series, series.settled.array()["time"][: cut // _ROW_BYTES].tolist(), policy)
     return limit
 
 
@@ -136,7 +136,7 @@ def _cut(series: Series, spare: int) -> int:
     cut = 0
     if series.active_at >= series.marked_at + _SCATTERED_HOLD_MS:
         cut = min(spare, series.marked_bytes)
-        series.marked_at, series.marked_bytes = series.active_at, series.settled_size
+        series.marked_at, series.marked_bytes = series.active_at, _size(series)
     if spare - cut > _SCATTERED_BYTES:
         cut = spare - _SCATTERED_BYTES // 2
     series.marked_bytes = max(series.marked_bytes - cut, 0)
@@ -144,16 +144,16 @@ def _cut(series: Series, spare: int) -> int:
 
 
 def _forget(series: Series, oldest_times: list[int], policy: Policy) -> None:
-    cut, size = len(oldest_times) * _ROW_BYTES, series.settled_size
+    settled, cut, size = series.settled, len(oldest_times) * _ROW_BYTES, _size(series)
     series.forgotten.add(oldest_times, policy.limits.gaps_per_series)
-    series.settled[: size - cut] = series.settled[cut:size]
-    series.settled_size = size - cut
+    settled.buffer[: size - cut] = settled.buffer[cut:size]
+    settled.size -= len(oldest_times)
 
 
 def _keep_fingerprints(series: Series, oldest_times: list[int]) -> None:
     """A revision's row has zeros for a digest. Keeping them is cheaper than leaving them out."""
     days = series.fingerprints
-    fingerprints = np.frombuffer(series.settled, _FINGERPRINT_OF_ROW, len(oldest_times))["start"]
+    fingerprints = np.frombuffer(series.settled.buffer, _FINGERPRINT_OF_ROW, len(oldest_times))["start"]
     first, last = min(oldest_times) // DAY_MS, max(oldest_times) // DAY_MS
     if first == last:
         days[first] = days.get(first, b"") + fingerprints.tobytes()

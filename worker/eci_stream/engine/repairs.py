@@ -1,13 +1,10 @@
-"""An operator's repairs: their events, and what each does to a series."""
+"""An operator's repairs: their events. What each does to a series is in housekeeping.py."""
 
 from typing import Final
 
 import msgspec
 
-from eci_stream.calibration.columns import NO_TICKET
 from eci_stream.engine.events import DELETE, ERASE, RESET, Event
-from eci_stream.engine.join import Join
-from eci_stream.engine.series import Series
 
 ACTIONS: Final = {RESET: "reset", DELETE: "delete", ERASE: "erase"}
 
@@ -29,29 +26,3 @@ def repair_event(kind: int, series: str, asked_at: int, note: Note, origin: obje
 def note_of(event: Event) -> Note:
     """Raises ValueError if it has none."""
     return _decode_note(str(event.horizon))
-
-
-def repair(known: dict[str, Series], event: Event, join: Join) -> None:
-    """An ERASE changes nothing here. It marks the place up to which the audit erases the series' history."""
-    series = known[event.series]
-    if event.kind == DELETE:
-        join.drop(known.pop(series.name))
-    elif not (series.rows or series.early or series.scattered):  # the engine has made it for this very event
-        del known[series.name]
-    elif event.kind == RESET:
-        _reset(series)
-
-
-def _reset(series: Series) -> None:
-    """Waiting forecasts are still judged by their published bounds, but a new calibrator cannot use their tickets.
-
-    Settled times stay remembered, so that resending the events that did the harm does not teach them again.
-    """
-    pool = series.pool
-    for holder in list(series.ticket_holders()):
-        pool.tickets.free.append(holder.ticket)
-        holder.ticket = NO_TICKET
-    series.held = series.watch = None
-    series.vitals = series.vitals.afresh()
-    pool.retired += series.rows
-    series.rows = [pool.states.take_filled(0.0) for _ in series.rows]

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from eci_stream.calibration.columns import BOUNDS, CALIBRATED, ISSUE, LABELS_SEEN, NO_TICKET
-from eci_stream.engine.forgetting import SETTLED_ROW
 from eci_stream.engine.policy import Policy
-from eci_stream.engine.series import IssuedForecast, Series
+from eci_stream.engine.series import Series
 from eci_stream.engine.times import DAY_MS, format_time
+from eci_stream.engine.waiting import IssuedForecast
 
 
 def summarise(series: Series, policy: Policy) -> dict[str, Any]:
     """`policy` is the partition's latest. A series comes under it at its own next event."""
     calibration, coming = series.pool.calibration, policy.calibration_for(series.name)
-    forecasts = [forecast for waiting in series.waiting.values() for forecast in waiting.values()]
+    forecasts = series.waiting.forecasts()
     last_issued = {forecast.horizon_index: forecast for forecast in sorted(forecasts, key=_issue_order)}
     label = _last_label(series)
     return {
@@ -31,8 +31,8 @@ def summarise(series: Series, policy: Policy) -> dict[str, Any]:
             {"horizon": key or None, **_learned(series, index, last_issued.get(index), label)}
             for key, index in series.horizons.items()
         ],
-        "waiting_forecasts": _span(len(forecasts), series.waiting),
-        "waiting_labels": _span(sum(len(early.values) for early in series.early.values()), series.early),
+        "waiting_forecasts": _span(len(forecasts), list(series.waiting)),
+        "waiting_labels": _span(series.early_count, series.early),
         "held_labels": _span(len(series.held or ()), series.held or ()),
     }
 
@@ -59,7 +59,7 @@ def _span(count: int, times: Collection[int]) -> dict[str, Any]:
 
 
 def _last_label(series: Series) -> tuple[int, float] | None:
-    rows = np.frombuffer(series.settled, SETTLED_ROW, series.settled_size // SETTLED_ROW.itemsize)
+    rows = series.settled.array()
     rows = rows[~np.isnan(rows["actual"])][::-1]  # a revision comes after the value that it replaces
     if not len(rows):
         return None
@@ -76,7 +76,7 @@ def _learned(
     has_example = isfinite(value) and calibration.admits(value)
     issued_at = waiting.issued_at if waiting else nan
     step = (ISSUE, 0, 0, time, value if has_example else 1.0, nan, nan, issued_at, NO_TICKET)
-    state = series.pool.states.matrix.take([series.rows[horizon_index]], 0)
+    state = series.pool.states.matrix.take([series.state_rows[horizon_index]], 0)
     (result,) = kernel.run(state, np.zeros((1, kernel.ticket_size)), np.array([step])).tolist()
     ends = [end if isfinite(end) else None for end in result[BOUNDS:]]
     intervals = [

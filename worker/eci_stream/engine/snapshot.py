@@ -9,21 +9,20 @@ from functools import lru_cache
 from operator import attrgetter
 from typing import Final
 
-import msgspec
 import numpy as np
 import orjson
+from orjson import Fragment
 from xxhash import xxh3_64_digest
 
-from eci_stream.calibration.columns import NO_TICKET
 from eci_stream.calibration.held_labels import HeldLabel, HeldLabels
-from eci_stream.calibration.spec import Calibration, from_stored, to_stored
+from eci_stream.calibration.spec import Calibration, from_stored
 from eci_stream.engine.core import Engine
-from eci_stream.engine.forgetting import SETTLED_ROW
 from eci_stream.engine.health.evidence import infer_vitals
-from eci_stream.engine.health.vitals import Vitals
-from eci_stream.engine.series import EarlyLabel, IssuedForecast, Lesson, Series
+from eci_stream.engine.series import EarlyLabel, Lesson, Series
 from eci_stream.engine.stored import StateError, check_version, damaged
+from eci_stream.engine.stored_forecasts import load_forecasts
 from eci_stream.engine.time_set import TimeSet
+from eci_stream.machine.tables import Floats
 
 VERSION: Final = 2
 
@@ -52,31 +51,10 @@ _scalars_of: Final = attrgetter(*_SCALARS)
 def dump_series(engine: Engine, name: str) -> bytes:
     series = engine.series[name]
     pool = series.pool
-    calibrations = [pool.calibration]  # forecasts from before a change of settings keep their own
-    forecasts, tickets = [], []
-    for waiting in series.waiting.values():
-        for forecast in waiting.values():
-            if forecast.calibration not in calibrations:
-                calibrations.append(forecast.calibration)
-            has_ticket = forecast.ticket != NO_TICKET
-            if has_ticket:
-                tickets.append(forecast.ticket)
-            forecasts.append(
-                (
-                    forecast.digest.hex(),
-                    forecast.time,
-                    forecast.horizon,
-                    forecast.issued_at,
-                    forecast.value,
-                    forecast.arrived,
-                    forecast.horizon_index,
-                    has_ticket,
-                    calibrations.index(forecast.calibration),
-                    forecast.result,
-                )
-            )
+    # Forecasts from before a change of settings keep their own calibrations.
+    forecasts, issuers, tickets = engine.dumping.dump(series)
     early = [(time, label.arrived, label.observed_at, [*label.values.items()]) for time, label in series.early.items()]
-    texts = [_calibration_text(calibration) for calibration in calibrations]
+    texts = [engine.pools[number].stored_calibration for number in issuers]
     held = []
     for time, waited in (series.held or {}).items():
         tickets += [lesson.ticket for lesson in waited.lessons]
@@ -84,10 +62,10 @@ def dump_series(engine: Engine, name: str) -> bytes:
     widths = (pool.kernel.state_size, pool.kernel.ticket_size)
     days = [(day, len(fingerprints)) for day, fingerprints in series.fingerprints.items()]
     horizons, forgotten = [*series.horizons], series.forgotten.dump()
-    added = (widths, held, days, orjson.Fragment(msgspec.json.encode(series.vitals)))
-    head = orjson.dumps([name, texts, horizons, _scalars_of(series), forecasts, early, forgotten, *added])
-    rows = (pool.states.matrix.take(series.rows, 0).tobytes(), pool.tickets.matrix.take(tickets, 0).tobytes())
-    settled = series.settled[: series.settled_size]
+    added = (widths, held, days, series.vitals.dump())
+    head = orjson.dumps([name, texts, horizons, _scalars_of(series), Fragment(forecasts), early, forgotten, *added])
+    rows = (pool.states.matrix.take(series.state_rows, 0).tobytes(), pool.tickets.matrix.take(tickets, 0).tobytes())
+    settled = series.settled.content()
     body = b"".join((len(head).to_bytes(4, "little"), head, *rows, *series.fingerprints.values(), settled))
     return bytes([VERSION]) + xxh3_64_digest(body) + body
 
@@ -100,7 +78,7 @@ def load_series(engine: Engine, blob: bytes) -> None:
         raise damaged(_WHAT, "its checksum is wrong")
     try:
         series = _read(engine, body, blob[0])
-    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError) as error:
         raise damaged(_WHAT, error) from error
     engine.series[series.name] = series
 
@@ -117,38 +95,24 @@ def _read(engine: Engine, body: bytes, version: int) -> Series:
             f"Series {name!r} was stored by a version of method {pool.calibration.method} whose state has another "
             "size. Install that version: a method that changes needs a new name."
         )
-    series = Series(name, pool, 0)
+    series = Series(name, pool, engine.forecasts, 0)
     for field, value in zip(_SCALARS if version > 1 else _SCALARS[:_SCALARS_IN_FORMAT_1], scalars, strict=True):
         setattr(series, field, value)
 
-    def next_row(width: int) -> np.ndarray[tuple[int], np.dtype[np.float64]]:
+    def next_rows(count: int, width: int) -> Floats:
         nonlocal position
-        position += 8 * width
-        return np.frombuffer(body, "<f8", width, position - 8 * width)
+        position += 8 * count * width
+        return np.frombuffer(body, "<f8", count * width, position - 8 * count * width).reshape(count, width)
 
-    for key in horizons:
-        series.horizons[key] = len(series.rows)
-        series.rows.append(pool.states.take_filled(next_row(pool.kernel.state_size)))
-    for hexed, time, horizon, issued_at, value, arrived, horizon_index, has_ticket, which, result in forecasts:
-        digest = bytes.fromhex(hexed)
-        ticket = pool.tickets.take_filled(next_row(pool.kernel.ticket_size)) if has_ticket else NO_TICKET
-        series.waiting.setdefault(time, {})[digest] = IssuedForecast(
-            digest,
-            name,
-            time,
-            horizon,
-            issued_at,
-            value,
-            arrived,
-            horizon_index,
-            ticket,
-            pools[which].calibration,
-            result,
-        )
+    for key, state in zip(horizons, next_rows(len(horizons), pool.kernel.state_size), strict=True):
+        series.add_track(key, pool.states.take_filled(state))
+    if forecasts:
+        rows = load_forecasts(series, forecasts, pools)
+        pool.tickets.matrix[rows] = next_rows(len(rows), pool.kernel.ticket_size)
     if held:
         series.held = HeldLabels()
         for time, due, actual, lessons in held:
-            tickets = [pool.tickets.take_filled(next_row(pool.kernel.ticket_size)) for _ in lessons]
+            tickets = map(pool.tickets.take_filled, next_rows(len(lessons), pool.kernel.ticket_size))
             lessons = [
                 Lesson(index, row, superseded) for (index, superseded), row in zip(lessons, tickets, strict=True)
             ]
@@ -158,22 +122,16 @@ def _read(engine: Engine, body: bytes, version: int) -> Series:
         position += size
     for time, arrived, observed_at, values in early:
         series.early[time] = EarlyLabel(arrived, observed_at, {(value, stamp): at for (value, stamp), at in values})
-    series.waiting_count = len(forecasts) + sum(len(label.values) for label in series.early.values())
+    series.early_count = sum(len(label.values) for label in series.early.values())
     series.forgotten = TimeSet(*forgotten)
-    series.settled = bytearray(body[position:])
-    series.settled_size = len(series.settled)
-    if series.settled_size % SETTLED_ROW.itemsize:
+    series.settled.hold(bytearray(body[position:]))
+    if len(series.settled.content()) != len(body) - position:
         raise ValueError("its arrays do not have the size that its method needs")
     if vitals:
-        series.vitals = msgspec.convert(vitals[0], Vitals)
+        series.vitals.load(vitals[0])
     else:
         infer_vitals(series)
     return series
-
-
-@lru_cache(maxsize=1024)
-def _calibration_text(calibration: Calibration) -> str:
-    return orjson.dumps(to_stored(calibration)).decode()
 
 
 @lru_cache(maxsize=1024)

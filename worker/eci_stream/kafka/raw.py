@@ -1,57 +1,17 @@
-"""Writing records without aiokafka's per-record Python, which costs more than the whole join.
+"""Changes to aiokafka's producer and client that it has no settings for.
 
 This uses private parts of aiokafka. tests/stream/test_private_hooks.py fails when one moves.
 """
 
 import asyncio
-from collections.abc import Iterable, Sequence
 from functools import partial, wraps
 from typing import Any, Final
 
-import msgspec
 from aiokafka import AIOKafkaProducer, client, errors
 from aiokafka.producer import sender
-from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.protocol.metadata import MetadataRequest
 
-_BATCH_BYTES: Final = 400_000  # within Kafka's default max.message.bytes
-_NO_HEADERS: Final[list[Any]] = []
-_encode_into: Final = msgspec.json.Encoder().encode_into
 _stock_send: Final = client.AIOKafkaClient.send
-
-
-class Outbox:
-    """One partition's records for a transaction, packed into record batches as they are added."""
-
-    def __init__(self, timestamp: int, records: Iterable[tuple[bytes, bytes | None]] = ()) -> None:
-        self.batches: list[Any] = []  # for `send_batch`
-        self._timestamp = timestamp
-        for key, value in records:
-            self.add(key, value)
-
-    def add(self, key: bytes, value: bytes | None) -> None:
-        if not self.batches or self.batches[-1].append(timestamp=self._timestamp, key=key, value=value) is None:
-            self._start_batch().append(timestamp=self._timestamp, key=key, value=value)
-
-    def add_json(self, events: Sequence[Any]) -> None:
-        """Add one or more structs as JSON, keyed by their series."""
-        timestamp, value = self._timestamp, bytearray()
-        batch = self.batches[-1] if self.batches else self._start_batch()
-        append, count = batch._builder.append, batch._relative_offset
-        for event in events:
-            _encode_into(event, value)
-            if append(count, timestamp, event.series.encode(), value, _NO_HEADERS) is None:
-                batch._relative_offset = count
-                batch = self._start_batch()
-                append, count = batch._builder.append, 0
-                append(count, timestamp, event.series.encode(), value, _NO_HEADERS)
-            count += 1
-        batch._relative_offset = count
-
-    def _start_batch(self) -> Any:
-        """An empty batch takes a record of any size."""
-        self.batches.append(BatchBuilder(_BATCH_BYTES, 0, is_transactional=1))
-        return self.batches[-1]
 
 
 def shorten_transaction_backoff(seconds: float) -> None:

@@ -11,7 +11,8 @@ from aiokafka.structs import OffsetAndMetadata
 
 from eci_stream.kafka.answers import Answers
 from eci_stream.kafka.options import REQUEST_SECONDS, connection_options
-from eci_stream.kafka.raw import Outbox, abandon, shorten_transaction_backoff
+from eci_stream.kafka.outbox import Outbox
+from eci_stream.kafka.raw import abandon, shorten_transaction_backoff
 from eci_stream.settings import Settings
 
 # After this the broker aborts the transaction, so that a worker which hangs cannot hold readers up for longer.

@@ -28,6 +28,7 @@ class Shared(ctypes.Structure):
     A link in a `Shared` keeps its target alive. A link in a `Row` does not, so its owner must.
     """
 
+    __slots__ = ()
     _fields_ = (("_object", ctypes.c_void_p),)
     kinds: ClassVar[dict[str, Any]] = {}
     source: ClassVar[bytes] = b""

@@ -21,6 +21,7 @@ _Arguments = ParamSpec("_Arguments")
 # It keeps the interpreter's lock, and raises what an `interpreted` function has raised.
 _ENTRY: Final = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _OWN_SOURCES: Final = [digest_of_file(str(path)) for path in sorted(Path(__file__).parent.glob("*.py"))]
+_routines: Final[list["Routine[...]"]] = []
 
 
 class Routine(Generic[_Arguments]):
@@ -35,6 +36,7 @@ class Routine(Generic[_Arguments]):
         self._name = f"{function.__module__.removeprefix('eci_stream.')}.{function.__name__}"
         self._kinds = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
         self._packers = list(map(_packer, self._kinds))
+        _routines.append(self)
 
     def __call__(self, *arguments: _Arguments.args, **named: _Arguments.kwargs) -> int:
         if named:
@@ -68,6 +70,12 @@ class Routine(Generic[_Arguments]):
 
 
 routine: Final = Routine
+
+
+def load_routines() -> None:
+    """All that have been imported."""
+    for one in tuple(_routines):
+        one.load()
 
 
 def _name_addresses() -> None:

@@ -1,7 +1,7 @@
 """Growing lists of numbers, rows or bytes, for both Python and machine code."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, Final, Generic, TypeAlias, TypeVar
 
@@ -22,6 +22,8 @@ _first_byte: Final = ctypes.c_char.from_buffer
 @record
 class Table(Shared, Generic[_Item]):
     """A list whose indexes are checked. Growing moves its rows, so none may be held while another is added."""
+
+    __slots__ = ("_dtype", "_is_row", "_item_size", "_type", "buffer")
 
     address: int
     size: int
@@ -52,6 +54,12 @@ class Table(Shared, Generic[_Item]):
     def content(self) -> memoryview:
         return memoryview(self.buffer)[: self.size * self._item_size]
 
+    def add_all(self, items: Sequence[Any]) -> None:
+        """Numbers, or a tuple for each row."""
+        start = self.size
+        self.extend(len(items))
+        self.array()[start:] = list(items)
+
     def hold(self, buffer: bytearray, size: int | None = None) -> None:
         """Use this memory from now on. Its length must not change."""
         self.buffer = buffer
@@ -61,7 +69,7 @@ class Table(Shared, Generic[_Item]):
 
     @native
     def add(self) -> _Item:
-        """A further row, with any content."""
+        """A further row. It is zeros unless the table has been longer."""
         self.extend(1)
         return self[self.size - 1]
 

@@ -11,7 +11,7 @@ from aiokafka.structs import OffsetAndMetadata
 from eci_stream.engine.events import Event
 from eci_stream.engine.output import Output
 from eci_stream.errors import FeedWarning
-from eci_stream.kafka.raw import Outbox
+from eci_stream.kafka.outbox import Outbox
 
 
 @dataclass
@@ -56,8 +56,8 @@ class Counts:
 
     def add(self, output: Output) -> None:
         self.warnings += output.warnings
-        self.intervals += len(output.interval_structs)
-        self.outcomes += len(output.outcome_structs)
+        self.intervals += output.interval_count
+        self.outcomes += output.outcome_count
         self.duplicates += output.duplicates
         self.expired_forecasts += output.expired_forecasts
         self.expired_labels += output.expired_labels

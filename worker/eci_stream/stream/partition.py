@@ -1,8 +1,9 @@
 """One partition of the table: run a batch through its engine, and say what the transaction must hold."""
 
-from collections.abc import Callable, Set
-from typing import Final
+from collections.abc import Callable, Sequence, Set
+from typing import Any, Final
 
+import msgspec
 from aiokafka import TopicPartition
 from aiokafka.structs import OffsetAndMetadata
 
@@ -12,6 +13,7 @@ from eci_stream.engine.expiry import SCANS_PER_WAIT
 from eci_stream.engine.health.board import HealthBoard
 from eci_stream.formats.output import output_encoders
 from eci_stream.kafka.partitioning import home_partition
+from eci_stream.machine.pieces import Pieces
 from eci_stream.settings import Settings
 from eci_stream.stream.batch import Batch, Writes
 from eci_stream.stream.forwarding import Forwarder
@@ -22,7 +24,7 @@ from eci_stream.stream.origins import describe_source, encode_marks, encode_reje
 from eci_stream.stream.progress import PROGRESS_KEY, Progress, Start, offset_note
 from eci_stream.stream.rejections import BatchRejections
 
-_SLICE_EVENTS: Final = 1024
+_SLICE_EVENTS: Final = 2048
 _UPKEEP_MS: Final = 60_000
 _UPKEEP_SERIES: Final = 1000
 
@@ -154,8 +156,8 @@ class PartitionState:
             if event.kind == MARKS:
                 health.note_marks(event.origin.source["marks"], now)
         changes, records = health.review(now, caught_up=self._is_caught_up())
-        if changes:
-            writes.outbox(self._topics.health, self.number).add_json(changes)
+        for change in changes:
+            writes.outbox(self._topics.health, self.number).add(change.series.encode(), msgspec.json.encode(change))
         for key, value in records:
             writes.outbox(*self.changelog).add(key, value)
 
@@ -164,14 +166,10 @@ class PartitionState:
         output = self.engine.apply(events, writes.now, decoded=True)
         writes.counts.add(output)
         self.health.note_output(output)
-        topics = self._topics
-        for topic, structs in ((topics.intervals, output.interval_structs), (topics.outcomes, output.outcome_structs)):
-            if structs and (encode := self._encoders.get(topic)):
-                outbox = writes.outbox(topic, self.number)
-                for struct in structs:
-                    outbox.add(struct.series.encode(), encode(struct))
-            elif structs:
-                writes.outbox(topic, self.number).add_json(structs)
+        if output.interval_count:
+            self._publish(writes, self._topics.intervals, output.interval_records, lambda: output.interval_structs)
+        if output.outcome_count:
+            self._publish(writes, self._topics.outcomes, output.outcome_records, lambda: output.outcome_structs)
         for event, reason, message in output.refusals:
             if event.origin is not None:
                 record = encode_rejection(self._source_of(event, batch.queue_of(event)), reason, message)
@@ -179,6 +177,14 @@ class PartitionState:
                 rejections.add(record, event)
         refused = set(map(id, output.unjournaled))
         return [event for event in events if id(event) not in refused] if refused else events
+
+    def _publish(self, writes: Writes, topic: str, records: Pieces, structs: Callable[[], Sequence[Any]]) -> None:
+        outbox = writes.outbox(topic, self.number)
+        if encode := self._encoders.get(topic):
+            for struct in structs():
+                outbox.add(struct.series.encode(), encode(struct))
+        else:
+            outbox.add_all(records)
 
     def _reject(self, writes: Writes, reason: str, record: bytes) -> None:
         writes.outbox(self._topics.rejected, self.number).add(reason.encode(), record)

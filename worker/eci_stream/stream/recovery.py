@@ -14,7 +14,7 @@ from eci_stream.engine.stored import StateError
 from eci_stream.errors import EciError
 from eci_stream.kafka.compacted import keep_latest
 from eci_stream.kafka.fetch import Cursor, Fetcher
-from eci_stream.kafka.raw import Outbox
+from eci_stream.kafka.outbox import Outbox
 from eci_stream.kafka.scan import scan
 from eci_stream.kafka.transactions import TIMEOUT_SECONDS, Transactions
 from eci_stream.settings import Settings

@@ -71,6 +71,7 @@ def _write_audit(
 def _load_methods(settings: Settings, monitor: Monitor) -> None:
     """On a small share of a core, compiling outlasts a liveness probe's patience. A restart would only begin again."""
     from eci_stream.engine.core import Engine
+    from eci_stream.kafka import outbox  # noqa: F401 - so that its routine is loaded with the engine's
 
     monitor.wait_for("its methods to be compiled, which only a first start needs")
     with ThreadPoolExecutor(1) as pool:

@@ -138,7 +138,7 @@ class HealthBoard:
                 or (
                     (series := known.get(name)) is not None
                     and series.active_at >= entry.judged_at
-                    and (entry.standing.state not in _CALM or len(series.early) >= FEW - 2 or not series.settled_size)
+                    and (entry.standing.state not in _CALM or len(series.early) >= FEW - 2 or not series.settled)
                 )
             ]
             # On the same beat in every partition, so that an idle worker wakes once for all.
@@ -193,7 +193,7 @@ class HealthBoard:
         for board in self.neighbours():
             for name in (key, *board._spellings.get(key, ())):
                 other = board._engine.series.get(name)
-                if other and other is not series and (other.early if series.rows else other.rows):
+                if other and other is not series and (other.early if series.horizons else other.horizons):
                     if (entry := board._entries.get(name)) and entry.standing.state == "warming":
                         entry.due = 0
                     return name

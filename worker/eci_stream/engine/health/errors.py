@@ -10,6 +10,8 @@ from typing import Final
 import msgspec
 
 from eci_stream.engine.times import DAY_MS, format_time
+from eci_stream.machine.marks import native
+from eci_stream.machine.records import Row, record
 
 _SUSPECT: Final = 6.0  # typical errors. No smaller error is gross, unless the label is zero
 _NEARLY_ZERO: Final = 0.01  # of what was expected
@@ -31,25 +33,27 @@ class Band(msgspec.Struct, gc=False):
     miss_rate: float  # of each side
 
 
-class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
-    """The usual errors, and the run of gross ones if there is one."""
+@record
+class ErrorWatch(Row):
+    """The usual errors, and the run of gross ones if there is one. Snapshots hold the fields in this order."""
 
-    labels: int = 0
-    bias: float = 0.0
-    typical: float = 0.0  # the mean distance of an error from the bias
-    is_calm: bool = False  # it knows the usual errors, and no run has begun
-    errors: int = 0  # how many it has learned from, up to _FEWEST_ERRORS
-    exact: int = 0  # labels that equalled their forecast, before that
-    has_read: bool = False  # a label has not been zero
-    run: int = 0
-    run_start: int = 0
-    has_missed: bool = False  # zeros count even inside their intervals, but one must have been outside
-    reach: float = 0.0  # the smallest error that is gross in this run
-    ratio: float = 0.0  # of the last gross label to its forecast
-    sound: int = 0  # labels since then that look right
-    covered: int = 0  # labels in a row inside their intervals
-    failure: str | None = None
+    labels: int
+    bias: float
+    typical: float  # the mean distance of an error from the bias
+    is_calm: bool  # it knows the usual errors, and no run has begun
+    errors: int  # how many it has learned from, up to _FEWEST_ERRORS
+    exact: int  # labels that equalled their forecast, before that
+    has_read: bool  # a label has not been zero
+    run: int
+    run_start: int
+    has_missed: bool  # zeros count even inside their intervals, but one must have been outside
+    reach: float  # the smallest error that is gross in this run
+    ratio: float  # of the last gross label to its forecast
+    sound: int  # labels since then that look right
+    covered: int  # labels in a row inside their intervals
+    has_failed: bool
 
+    @native
     def is_ordinary(self, actual: float, forecast: float) -> bool:
         """Learns from a label that needs no closer look."""
         self.labels += 1
@@ -85,7 +89,7 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
                 band is not None and (not self.covered or None in (band.lower, band.upper))
             )
             self._extend_run(time, actual, forecast, _SUSPECT * self.typical if reach is None else reach)
-        elif self.failure is None:
+        elif not self.has_failed:
             self._end_run()
             if actual != forecast:
                 self._learn(actual, surprise)
@@ -96,7 +100,7 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
             self.sound += 1
             if self.sound >= _LABELS_TO_CLEAR:
                 self._end_run()
-        if self.failure and actual and self._is_new_normal(time):
+        if self.has_failed and actual and self._is_new_normal(time):
             self._end_run()
             self.errors, self.exact, self.is_calm = 0, 0, False
 
@@ -123,17 +127,18 @@ class ErrorWatch(msgspec.Struct, gc=False, array_like=True):
             self.run_start, self.reach, self.is_calm = time, reach, False
         self.run += 1
         self.sound, self.ratio = 0, actual / forecast if abs(forecast) > abs(actual) * 1e-30 else 0.0
-        if self.run >= _LABELS_TO_RAISE and self.has_missed and self.failure is None:
-            self.failure = _describe(self.run, time, actual, forecast, self.typical)
+        if self.run >= _LABELS_TO_RAISE and self.has_missed:
+            self.has_failed = True
 
     def _end_run(self) -> None:
-        self.run, self.sound, self.has_missed, self.failure = 0, 0, False, None
+        self.run, self.sound, self.has_missed, self.has_failed = 0, 0, False, False
         self.is_calm = self.errors >= _FEWEST_ERRORS
 
     def _is_new_normal(self, time: int) -> bool:
         has_lasted = time - self.run_start > _NEW_NORMAL_MS or self.errors < _FEWEST_ERRORS
         return has_lasted and self.covered >= _NEW_NORMAL_LABELS
 
+    @native
     def _learn(self, actual: float, surprise: float) -> None:
         weight = _WEIGHT
         if self.errors < _FEWEST_ERRORS:
@@ -156,7 +161,9 @@ def _to_usual_level(band: Band) -> float:
     return log(19) / log((1 - miss_rate) / miss_rate)
 
 
-def _describe(run: int, time: int, actual: float, forecast: float, typical: float) -> str:
+def describe_failure(watch: ErrorWatch, time: int, actual: float, forecast: float) -> str:
+    """For the label that has shown it."""
+    run, typical = watch.run, watch.typical
     what = "are zero, far from their forecasts" if actual == 0 else "fell far outside their intervals"
     return (
         f"The last {run} labels {what}: that of {format_time(time)} is {actual:,.6g} against a forecast "

@@ -45,7 +45,7 @@ def has_rejoined(series: Series) -> bool:
     if len(joins) < _JOINS_TO_CLEAR:
         return False
     start, end = min(joins), max(joins)
-    return not all(sum(start < time < end for time in times) > 1 for times in (series.waiting, series.early))
+    return not all(sum(start < time < end for time in times) > 1 for times in (list(series.waiting), series.early))
 
 
 def folded(name: str) -> str:

@@ -60,10 +60,10 @@ def _allow_for_a_short_history(series: Series, flow: Flow, step: int) -> None:
     """Events that all came in one lot say nothing of when the next lot is due."""
     rhythm, forecasts = flow.rhythm, series.vitals.forecasts
     flow.gap = max(flow.gap, step)
-    if rhythm is not forecasts and forecasts.has_begun and rhythm.last - rhythm.first < step:
+    if flow.kind == "label" and forecasts.has_begun and rhythm.last - rhythm.first < step:
         flow.gap = max(flow.gap, min(rhythm.first - forecasts.first, _MONTH_MS))
     flow.deadline = rhythm.last + allowance(flow.gap)
-    if rhythm is forecasts and rhythm.heard < min(flow.deadline, rhythm.first_heard + _NEWLY_WATCHED_MS):
+    if flow.kind == "forecast" and rhythm.heard < min(flow.deadline, rhythm.first_heard + _NEWLY_WATCHED_MS):
         runs_out = max(series.waiting, default=-NEVER)
         flow.deadline = max(flow.deadline, min(runs_out, rhythm.last + _MONTH_MS) + allowance(step))
 

@@ -85,7 +85,7 @@ class Judgement:
         series, vitals, wait = self._series, self._series.vitals, self._moment.policy.wait_ms
         if vitals.labels_are_late:
             return MESSAGES["late_labels"].format(days=round(max(series.label_delay, wait) / DAY_MS, 1))
-        is_one_sided = not (series.rows and vitals.labels.has_begun)
+        is_one_sided = not (series.horizons and vitals.labels.has_begun)
         if self._standing.state == "unjoined" and (is_one_sided or series.early) and not joining.has_rejoined(series):
             return _UNCHANGED
         if is_one_sided:
@@ -98,13 +98,13 @@ class Judgement:
         series, forecasts = self._series, self._series.vitals.forecasts
         if max(len(series.early), len(series.waiting)) < joining.FEW - 2:
             return None
-        has, lacks = ("Forecasts", "label") if series.rows else ("Labels", "forecast")
+        has, lacks = ("Forecasts", "label") if series.horizons else ("Labels", "forecast")
         if twin := self._moment.twin_of(series):
             return (
                 f'{has} come under this name, and {lacks}s under "{twin}", which differs only in case or spaces. '
                 "Names must match exactly: send the same one in both."
             )
-        if not series.rows and self._is_settled():
+        if not series.horizons and self._is_settled():
             return (
                 "Labels come, but no forecast has under this name. "
                 "Check that the forecaster is running, and that it spells the name alike, in the same case."
@@ -118,9 +118,9 @@ class Judgement:
 
     def _broken(self) -> str | None:
         series = self._series
-        for horizon, watch in zip(series.horizons, series.vitals.errors, strict=True):
-            if watch.failure:
-                return f'Horizon "{horizon}": {watch.failure}' if horizon else watch.failure
+        for horizon, failure in zip(series.horizons, series.vitals.failures, strict=True):
+            if failure:
+                return f'Horizon "{horizon}": {failure}' if horizon else failure
         return None
 
     def _silent(self) -> str | None:
