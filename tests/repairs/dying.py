@@ -13,23 +13,28 @@ from unittest import mock
 from aiokafka import AIOKafkaProducer
 
 from eci_stream.cli import main
-from eci_stream.engine import core
+from eci_stream.engine.core import Engine
+from eci_stream.engine.events import REPAIRS
 
 if __name__ == "__main__":
     point, commit, commits = sys.argv.pop(1), AIOKafkaProducer.commit_transaction, []
+    apply, repaired = Engine.apply, set()
+
+    def noting_repairs(engine, events, *arguments, **named):
+        output = apply(engine, events, *arguments, **named)
+        repaired.update(event.series for event in events if event.kind in REPAIRS)
+        return output
 
     async def commit_or_die(producer):
         commits.append(producer)
-        is_due = (
-            len(commits) == 3 if point == "third-lot" else any(call.args[1].series == "a" for call in repair.mock_calls)
-        )
+        is_due = len(commits) == 3 if point == "third-lot" else "a" in repaired
         if point == "after-repair" or not is_due:
             await commit(producer)
         if is_due:
             os.kill(os.getpid(), signal.SIGKILL)
 
     with (
-        mock.patch.object(core, "repair", wraps=core.repair) as repair,
+        mock.patch.object(Engine, "apply", noting_repairs),
         mock.patch.object(AIOKafkaProducer, "commit_transaction", commit_or_die),
         mock.patch("eci_stream.stream.redrive_queue._EVENTS_PER_LOT", 10),
     ):

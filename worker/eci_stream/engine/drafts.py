@@ -39,6 +39,8 @@ class Draft(Shared):
             pieces.data.reserve(self.text.size + len(spelt))
             pieces.sizes.reserve(self.ends.size)
             fill_gaps(self, np.frombuffer(spelt, np.uint8)[1:-1], pieces)
+            for table in (self.text, self.ends, self.gaps, self.numbers):
+                table.clear()
         return pieces
 
     @native
@@ -70,7 +72,6 @@ def fill_gaps(draft: Draft, spelt: Bytes, pieces: Pieces) -> int:
         put_part(data, draft.text, copied, end)
         copied = end
         pieces.sizes.append(data.size - start)
-    draft.text.size = draft.ends.size = draft.gaps.size = draft.numbers.size = 0
     return 0
 
 

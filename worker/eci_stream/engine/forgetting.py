@@ -16,6 +16,7 @@ from eci_stream.engine.policy import Policy
 from eci_stream.engine.series import NEVER, Series, SettledRow
 from eci_stream.engine.times import DAY_MS
 from eci_stream.machine.marks import interpreted, native
+from eci_stream.machine.tables import Ints
 
 OF_REVISION: Final = 0xFFFF  # the horizon index in a revised label's row
 
@@ -98,11 +99,11 @@ def _make_room(series: Series) -> None:
 def _trim_by_times(series: Series, policy: Policy) -> int:
     """Returns the size at which to look again."""
     if _size(series) >= series.trim_at:
-        times = series.settled.array()["time"].tolist()
+        times = series.settled.array()["time"]
         most_rows = max(policy.limits.waiting_per_series, 4 * policy.remembered_times)
         spare = max(_spare_rows(series, times, policy.remembered_times), len(times) - most_rows)
         if cut := _cut(series, spare * _ROW_BYTES):
-            oldest = times[: cut // _ROW_BYTES]
+            oldest = times[: cut // _ROW_BYTES].tolist()
             _keep_fingerprints(series, oldest)
             _forget(series, oldest, policy)
         rows = max(series.settled.size, policy.remembered_times)
@@ -110,13 +111,15 @@ def _trim_by_times(series: Series, policy: Policy) -> int:
     return series.trim_at
 
 
-def _spare_rows(series: Series, times: list[int], remembered: int) -> int:
+def _spare_rows(series: Series, times: Ints, remembered: int) -> int:
     """How many rows come before the first of a time that must stay."""
-    if not series.held and len(set(times)) == len(times):  # a row for each time, as a rule
+    if not series.held and (times[1:] > times[:-1]).all():  # a row for each time, as a rule
         return max(len(times) - remembered, 0)
-    kept = set(islice(dict.fromkeys(reversed(times)), remembered))
+    starts = np.flatnonzero(np.diff(times, prepend=NEVER))  # a time's rows mostly come together
+    runs = times[starts].tolist()
+    kept = set(islice(dict.fromkeys(reversed(runs)), remembered))
     kept.update(series.held or ())
-    return next((row for row, time in enumerate(times) if time in kept), 0)
+    return next((row for row, time in zip(starts.tolist(), runs, strict=True) if time in kept), 0)
 
 
 def _trim_by_rows(series: Series, policy: Policy) -> int:

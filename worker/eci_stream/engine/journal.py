@@ -1,12 +1,10 @@
 """The journal: each batch's events in the order they were applied, as JSON with one array per field."""
 
 from dataclasses import dataclass
-from itertools import chain
 from math import nan
 from typing import Any, Final
 
 import orjson
-from msgspec.structs import astuple
 
 from eci_stream.engine.events import DROP, FORECAST, LABEL, REPAIRS, SCATTER, SWEEP, Event
 from eci_stream.engine.policy import Policy
@@ -29,7 +27,6 @@ _COLUMNS: Final[dict[str, set[type]]] = {
     "upper": {float, _NONE},
     "dated": {bool},
 }
-_FIELDS: Final = len(Event.__struct_fields__)
 _EVENTS_PER_ENTRY: Final = 4096
 
 
@@ -56,9 +53,9 @@ def encode_entries(
             entry["policy"] = policy.to_dict()
         if fresh and not entries:
             entry["fresh"] = True
-        fields = list(chain.from_iterable(map(astuple, events[start : start + size])))
-        *columns, _origins, extras = (fields[place::_FIELDS] for place in range(_FIELDS))
-        entry.update(zip(_COLUMNS, columns, strict=True))
+        some = events[start : start + size]
+        entry.update(zip(_COLUMNS, _columns_of(some), strict=True))
+        extras = [event.extra for event in some]
         if extras.count(None) < len(extras):
             entry["extra"] = extras
         encoded = orjson.dumps(entry)
@@ -68,6 +65,21 @@ def encode_entries(
             entries.append(encoded)
             start += size
     return entries
+
+
+def _columns_of(events: list[Event]) -> tuple[list[Any], ...]:
+    """Spelt out, because that takes half the time of any loop over the fields."""
+    return (
+        [event.known_at for event in events],
+        [event.kind for event in events],
+        [event.series for event in events],
+        [event.time for event in events],
+        [event.value for event in events],
+        [event.horizon for event in events],
+        [event.lower for event in events],
+        [event.upper for event in events],
+        [event.dated for event in events],
+    )
 
 
 def encode_empty_entry(sequence: int, now: int, first: dict[str, Any], fresh_policy: Policy | None = None) -> bytes:

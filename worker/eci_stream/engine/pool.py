@@ -145,7 +145,8 @@ class CalibratorPool(Shared):
             results = self.kernel.run(self.states.matrix, self.tickets.matrix, steps)
             results[np.isinf(results)] = nan
             self.results.array().reshape(-1, self.result_size)[self.issuing.array() // self.result_size] = results
-            self.steps.size = self.issuing.size = 0
+            self.steps.clear()
+            self.issuing.clear()
         if self.retired:
             self.states.give_back(self.retired)
             self.retired.clear()

@@ -1,4 +1,4 @@
-"""The one definition of each published event. The engine builds these structs, and the audit parses into them.
+"""The one definition of each published event. Tests hold writing.py to these structs, and readers parse into them.
 
 Fields are written in the order given here. A new field needs a default, because the audit also reads what earlier
 releases wrote. After adding one, run tests/schemas/test_definitions.py, which names each place that lacks it.

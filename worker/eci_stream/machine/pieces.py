@@ -1,6 +1,5 @@
 """Many byte strings in one buffer."""
 
-from array import array
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Final, Self
@@ -18,13 +17,16 @@ class Pieces(Shared):
     data: Text
     sizes: Table[int]
 
-    def __init__(self, data: bytes = b"", sizes: Sequence[int] = ()) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.data, self.sizes = Table(Byte, data), Table(int, array("q", sizes).tobytes())
+        self.data, self.sizes = Table(Byte), Table(int)
 
     @classmethod
     def of(cls, pieces: Sequence[bytes | None]) -> Self:
-        return cls(b"".join(filter(None, pieces)), [MISSING if piece is None else len(piece) for piece in pieces])
+        whole = cls()
+        whole.data.hold(bytearray().join(filter(None, pieces)))
+        whole.sizes.add_all([MISSING if piece is None else len(piece) for piece in pieces])
+        return whole
 
     def split(self) -> list[bytes]:
         """None may be missing."""

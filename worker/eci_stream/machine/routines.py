@@ -5,7 +5,9 @@ import hashlib
 import inspect
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial, update_wrapper
+from operator import call
 from pathlib import Path
+from struct import Struct
 from types import CodeType, ModuleType
 from typing import Any, Final, Generic, ParamSpec, get_args
 
@@ -19,7 +21,8 @@ from eci_stream.machine.symbols import FAILED, PYTHON_API, element_of, symbol_of
 _Arguments = ParamSpec("_Arguments")
 
 # It keeps the interpreter's lock, and raises what an `interpreted` function has raised.
-_ENTRY: Final = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+_ENTRY: Final = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
+_pack_word: Final = Struct("q").pack
 _OWN_SOURCES: Final = [digest_of_file(str(path)) for path in sorted(Path(__file__).parent.glob("*.py"))]
 _routines: Final[list["Routine[...]"]] = []
 
@@ -39,10 +42,9 @@ class Routine(Generic[_Arguments]):
         _routines.append(self)
 
     def __call__(self, *arguments: _Arguments.args, **named: _Arguments.kwargs) -> int:
-        if named:
-            raise TypeError("A routine's arguments are positional.")
-        words = [word for pack, argument in zip(self._packers, arguments, strict=True) for word in pack(argument)]
-        result: int = self._entry((ctypes.c_int64 * len(words))(*words))
+        if named or len(arguments) != len(self._packers):
+            raise TypeError(f"{self._name} takes {len(self._packers)} positional arguments.")
+        result: int = self._entry(b"".join(map(call, self._packers, arguments)))
         if result == FAILED:
             raise IndexError(f"{self._name} went out of range.")
         return result
@@ -85,24 +87,24 @@ def _name_addresses() -> None:
         name_address(symbol_of(function), id(function))
 
 
-def _packer(kind: Any) -> Callable[[Any], tuple[int, ...]]:
+def _packer(kind: Any) -> Callable[[Any], bytes]:
     if kind is int:
-        return lambda number: (number,)
+        return _pack_word
     if class_of(kind) is np.ndarray:
         return partial(_pack_array, element_of(kind))
     return partial(_pack_record, class_of(kind))
 
 
-def _pack_array(element: np.dtype[Any], array: Any) -> tuple[int, int]:
+def _pack_array(element: np.dtype[Any], array: Any) -> bytes:
     if array.dtype != element or array.ndim != 1 or not array.flags.c_contiguous:
         raise TypeError(f"A flat, contiguous array of {element} is needed.")
-    return array.ctypes.data, len(array)
+    return _pack_word(array.ctypes.data) + _pack_word(len(array))
 
 
-def _pack_record(cls: type, given: Any) -> tuple[int]:
+def _pack_record(cls: type, given: Any) -> bytes:
     if not isinstance(given, cls):
         raise TypeError(f"A {cls.__name__} is needed.")
-    return (ctypes.addressof(given),)  # type: ignore[arg-type]
+    return _pack_word(ctypes.addressof(given))  # type: ignore[arg-type]
 
 
 def _inputs(function: Callable[..., Any], kinds: list[Any]) -> Iterator[bytes]:

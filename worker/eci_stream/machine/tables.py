@@ -16,6 +16,7 @@ Ints: TypeAlias = NDArray[np.int64]
 Floats: TypeAlias = NDArray[np.float64]
 
 _Item = TypeVar("_Item")
+_KEPT_BYTES: Final = 2 << 20
 _first_byte: Final = ctypes.c_char.from_buffer
 
 
@@ -32,7 +33,9 @@ class Table(Shared, Generic[_Item]):
     def __init__(self, kind: Any, content: bytes | bytearray | memoryview = b"") -> None:
         super().__init__()
         self._type, self._item_size, self._is_row, self._dtype = _layout(kind)
-        self.hold(bytearray(content))
+        self.buffer = bytearray(content)
+        if content:
+            self.hold(self.buffer)
 
     def __len__(self) -> int:
         return self.size
@@ -66,6 +69,12 @@ class Table(Shared, Generic[_Item]):
         self.address = ctypes.addressof(_first_byte(buffer)) if buffer else 0
         self.capacity = len(buffer) // self._item_size
         self.size = self.capacity if size is None else size
+
+    def clear(self) -> None:
+        """The memory is kept for the next batch, unless a burst has made it large."""
+        self.size = 0
+        if len(self.buffer) > _KEPT_BYTES:
+            self.hold(bytearray())
 
     @native
     def add(self) -> _Item:
