@@ -78,10 +78,10 @@ def _forecast(ledger: Ledger, series: Series, event: EventRow) -> None:
     if first:
         series.waiting.add(place, first)
     elif past == out_of_turn.LABELLED:
-        out_of_turn.settle_again(ledger, series, place)
+        settling.settle_again(ledger, series, place)
     elif is_early:
         has_revisions = out_of_turn.read_early_label(ledger, series, time)
-        settling.settle(ledger, series, place, ledger.early_actual, ledger.early_observed_at, True)
+        settling.settle(ledger, series, place, ledger.found.actual, ledger.found.observed_at, True)
         if has_revisions:
             out_of_turn.revise_early_label(ledger, series, time)
     else:

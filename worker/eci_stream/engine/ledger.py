@@ -65,6 +65,15 @@ class Reissue(Row):
 
 
 @record
+class FoundLabel(Row):
+    """One that came before its forecast."""
+
+    actual: float  # its first value
+    observed_at: int
+    latest: float
+
+
+@record
 class Ledger(Shared):
     """Machine code hands the interpreter only numbers, so what else a rule needs is here."""
 
@@ -89,8 +98,7 @@ class Ledger(Shared):
     lessons: Table[DueLesson]
     horizons: Table[int]
     reissues: Table[Reissue]
-    early_actual: float
-    early_observed_at: int
+    found: FoundLabel
 
     def __init__(
         self,

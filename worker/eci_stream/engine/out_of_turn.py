@@ -4,7 +4,7 @@ from typing import Any, Final
 
 from numpy.typing import NDArray
 
-from eci_stream.engine import expiry, learning, settling
+from eci_stream.engine import expiry
 from eci_stream.engine.checks import Refused
 from eci_stream.engine.forgetting import OF_REVISION, remember, settled_at, was_forgotten
 from eci_stream.engine.ledger import LATE_LABEL, REVISION, Ledger
@@ -32,21 +32,14 @@ def look_back(ledger: Ledger, series: Series, is_open: bool) -> int:
 
 
 @interpreted
-def settle_again(ledger: Ledger, series: Series, place: int) -> None:
-    """Another horizon, or a new forecast, for a time whose label has been used."""
-    forecast = ledger.table.rows[place]
-    remembered = settled_at(series, forecast.time)
+def recall_label(ledger: Ledger, series: Series, time: int, horizon_index: int) -> bool:
+    """Puts a settled time's label in the ledger. Returns whether that horizon has met it."""
+    remembered = settled_at(series, time)
     settled = None if remembered is None else _labelled(remembered)
     assert settled is not None
-    actual, observed_at = float(settled[0]["actual"]), int(settled[0]["observed_at"])
-    if forecast.horizon_index in settled["horizon_index"]:
-        series.pool.tickets.free.append(forecast.ticket)
-    else:
-        latest = actual if ledger.rules_1 else _current_value(settled)
-        learning.add_lesson(ledger, forecast, latest, False)
-        learning.learn(ledger, series, observed_at, False)
-        settling.watch_error(ledger, series, place, latest)
-    settling.close(ledger, series, place, actual, observed_at).issued_after_label = True
+    ledger.found.actual, ledger.found.observed_at = settled["actual"][0], settled["observed_at"][0]
+    ledger.found.latest = ledger.found.actual if ledger.rules_1 else _current_value(settled)
+    return horizon_index in settled["horizon_index"]
 
 
 @interpreted
@@ -58,7 +51,7 @@ def has_early_label(series: Series, time: int) -> bool:
 def read_early_label(ledger: Ledger, series: Series, time: int) -> bool:
     """Puts its first value in the ledger. Returns whether it has more, and else lets it go."""
     values = series.early[time].values
-    (ledger.early_actual, _), ledger.early_observed_at = next(iter(values.items()))
+    (ledger.found.actual, _), ledger.found.observed_at = next(iter(values.items()))
     series.early_count -= len(values)
     if len(values) == 1:
         del series.early[time]

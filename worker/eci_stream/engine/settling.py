@@ -7,6 +7,7 @@ from eci_stream.engine import learning
 from eci_stream.engine.forgetting import remember
 from eci_stream.engine.health.evidence import examine_label
 from eci_stream.engine.ledger import SETTLED, UNLABELLED, Ledger, Settlement
+from eci_stream.engine.out_of_turn import recall_label
 from eci_stream.engine.series import Series
 from eci_stream.machine.marks import interpreted, native
 from eci_stream.machine.routines import routine
@@ -24,12 +25,25 @@ def settle(ledger: Ledger, series: Series, first: int, actual: float, observed_a
     if series.is_watched:
         _note_error(series, actual - rows[series.tracks[ledger.horizons[0]].latest].value)
     for place in range(ledger.horizons.size):
-        watch_error(ledger, series, series.tracks[ledger.horizons[place]].latest, actual)
+        _watch_error(ledger, series, series.tracks[ledger.horizons[place]].latest, actual)
     place = first
     while place:
-        outcome = close(ledger, series, place, actual, observed_at)
+        outcome = _close(ledger, series, place, actual, observed_at)
         outcome.issued_after_label, outcome.superseded = label_came_first, _is_superseded(ledger, series, place)
         place = rows[place].next
+
+
+@native
+def settle_again(ledger: Ledger, series: Series, place: int) -> None:
+    """Another horizon, or a new forecast, for a time whose label has been used."""
+    forecast, label = ledger.table.rows[place], ledger.found
+    if recall_label(ledger, series, forecast.time, forecast.horizon_index):
+        series.pool.tickets.free.append(forecast.ticket)
+    else:
+        learning.add_lesson(ledger, forecast, label.latest, False)
+        learning.learn(ledger, series, label.observed_at, False)
+        _watch_error(ledger, series, place, label.latest)
+    _close(ledger, series, place, label.actual, label.observed_at).issued_after_label = True
 
 
 @routine
@@ -41,7 +55,7 @@ def give_up(ledger: Ledger, series: Series, time: int) -> int:
         forecast = ledger.table.rows[place]
         if forecast.ticket != NO_TICKET:
             series.pool.tickets.free.append(forecast.ticket)
-        outcome = close(ledger, series, place, nan, 0)
+        outcome = _close(ledger, series, place, nan, 0)
         outcome.kind, outcome.superseded = UNLABELLED, _is_superseded(ledger, series, place)
         ledger.expired_forecasts += 1
         place = forecast.next
@@ -49,7 +63,7 @@ def give_up(ledger: Ledger, series: Series, time: int) -> int:
 
 
 @native
-def close(ledger: Ledger, series: Series, place: int, actual: float, observed_at: int) -> Settlement:
+def _close(ledger: Ledger, series: Series, place: int, actual: float, observed_at: int) -> Settlement:
     forecast = ledger.table.rows[place]
     remember(series, forecast.time, actual, observed_at, forecast.digest.head, forecast.horizon_index)
     outcome = ledger.add_outcome(SETTLED, series, forecast.time, actual, observed_at)
@@ -58,7 +72,7 @@ def close(ledger: Ledger, series: Series, place: int, actual: float, observed_at
 
 
 @native
-def watch_error(ledger: Ledger, series: Series, place: int, actual: float) -> None:
+def _watch_error(ledger: Ledger, series: Series, place: int, actual: float) -> None:
     forecast = ledger.table.rows[place]
     if not series.vitals.errors[forecast.horizon_index].is_ordinary(actual, forecast.value):
         _examine(ledger, series, place, actual)
