@@ -3,7 +3,6 @@
 import random
 import time
 from datetime import timedelta
-from types import SimpleNamespace
 
 import orjson
 from sqlalchemy import Engine, text
@@ -15,6 +14,8 @@ from eci_stream.audit.store import Slice, Store
 from eci_stream.engine.events import label_event
 from eci_stream.engine.journal import encode_entries
 from eci_stream.engine.times import format_time
+from eci_stream.kafka.records import Bare
+from eci_stream.kafka.spans import Spans
 
 APP = "eci"
 _SOURCE = Source("outcomes", 0)
@@ -70,8 +71,8 @@ class MadeUpHistory:
             outcome["intervals"] = [{"level": 0.9, "lower": -0.9, "upper": 0.9}]
             for name in self._names:
                 outcome.update(id=self._noise.randbytes(16).hex(), series=name, actual=self._noise.uniform(-1, 1))
-                records.append(SimpleNamespace(value=orjson.dumps(outcome)))
-        batch = [Slice(_SOURCE, "outcomes", "", self._offset, self._offset + len(records), records)]
+                records.append(Bare(self._offset + len(records), at, None, orjson.dumps(outcome)))
+        batch = [Slice(_SOURCE, "outcomes", "", self._offset, self._offset + len(records), Spans.of(records))]
         self._steps, self._offset = self._steps + steps, self._offset + len(records)
         start = time.perf_counter()
         self._store.write(batch)

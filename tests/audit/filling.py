@@ -18,6 +18,7 @@ from eci_stream.engine.events import forecast_event, label_event
 from eci_stream.engine.journal import encode_entries
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.times import format_time
+from eci_stream.kafka.spans import Spans
 
 HOUR = 3_600_000
 START = 1_767_225_600_000  # 2026-01-01
@@ -87,7 +88,7 @@ class Filler:
         batch = []
         for stream, pairs in streams.items():
             start = self.offsets[stream]
-            records = [FakeRecord(offset, START, *pair) for offset, pair in enumerate(pairs, start)]
+            records = Spans.of(FakeRecord(offset, START, *pair) for offset, pair in enumerate(pairs, start))
             batch.append(Slice(Source(stream, self.partition), stream, "id", start, start + len(records), records))
         return batch
 

@@ -8,8 +8,10 @@ from eci_stream.audit.health_rows import store_health
 from eci_stream.audit.pairs import without_pairs
 from eci_stream.audit.positions import Extent, Source
 from eci_stream.audit.records import Health
+from eci_stream.audit.store import Slice
 from eci_stream.audit.tracks import Tracks
 from eci_stream.engine.times import format_time
+from eci_stream.kafka.spans import Spans
 from tests.audit.filling import START, FakeRecord
 
 
@@ -28,13 +30,14 @@ class Present:
         """An outcome has all of an interval's fields that are stored, so it can stand for one."""
         with self._filler.database.begin() as connection:
             records = [
-                [self._record(event, timestamp) for event in events if "id" in event]
+                Spans.of(self._record(event, timestamp) for event in events if "id" in event)
                 for events in (intervals, outcomes)
             ]
             read = [
-                [(one, waiting.parse_storable_issue(one.value)) for one in left] for left in without_pairs(*records)
+                waiting.read(self._tracks, Slice(Source(stream, 0), stream, "id", 0, 0, left))
+                for stream, left in zip(("intervals", "endings"), without_pairs(*records), strict=True)
             ]
-            waiting.apply(driver(connection).cursor(), self._tracks, self._tally, *read)
+            waiting.apply(driver(connection).cursor(), self._tally, *read)
 
     def health(self, *changes):
         with self._filler.database.begin() as connection:

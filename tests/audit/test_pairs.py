@@ -5,12 +5,13 @@ import random
 import msgspec
 import pytest
 
-from eci_stream.audit.pairs import without_pairs
+from eci_stream.audit import pairs
 from eci_stream.calibration.spec import Calibration
 from eci_stream.engine.core import Engine
 from eci_stream.engine.events import forecast_event, label_event
 from eci_stream.engine.policy import Policy
 from eci_stream.engine.published import Bounds, Quantile
+from eci_stream.kafka.spans import Spans
 from tests.audit.filling import HOUR, START, FakeRecord
 
 LATER = START + 1
@@ -24,6 +25,11 @@ def published(calibration, name="a"):
         events += forecast_event(name, time, 0.0, time - HOUR), label_event(name, time, chance.gauss(0, 1), time)
     output = Engine(Policy(default=calibration)).apply(events[:-1], START, decoded=True)
     return output.interval_structs, output.outcome_structs
+
+
+def without_pairs(*topics):
+    left = pairs.without_pairs(*map(Spans.of, topics))
+    return tuple([FakeRecord(one.offset, one.timestamp, one.key, one.value) for one in spans] for spans in left)
 
 
 def records(events, timestamp=START):

@@ -4,13 +4,16 @@ from types import NoneType, UnionType
 from typing import Literal, Union, get_args, get_origin, get_type_hints
 
 import msgspec
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
 from eci_stream import IntervalEvent, OutcomeEvent
-from eci_stream.audit import rows, verification
+from eci_stream.audit import layout, rows, verification
+from eci_stream.audit.columns import Columns
 from eci_stream.audit.quantile_rows import QuantileRows
 from eci_stream.audit.records import parse_outcome, parse_rejection
+from eci_stream.audit.track_keys import TrackKeys
 from eci_stream.engine.published import HealthChange, Interval, JudgedBounds, LabelOutcome, Outcome, Quantile, Rejected
 
 JSON_TYPES = {str: "string", int: "integer", float: "number", bool: "boolean", NoneType: "null"}
@@ -81,19 +84,16 @@ def test_the_clients_types_have_every_field(typed_dict, struct):
 
 
 def test_the_audit_stores_and_verifies_every_field_of_an_outcome():
-    class Heads(dict):
-        def __missing__(self, key):
-            return repr(key).encode()
-
     def encode(outcome):
-        quantiles = QuantileRows()
-        quantiles.add(1, 1, 1, outcome)
-        return rows.encode_rows(1, [(1, outcome)], Heads()), vars(quantiles)
+        columns, quantiles, numbers = Columns(TrackKeys(), 1), QuantileRows(), np.ones(1, np.int64)
+        layout.read_parsed(columns, {0: outcome})
+        quantiles.add(1, numbers, columns)
+        return rows.encode_rows(1, numbers, columns), quantiles.encoded.content(), columns.keys.describe([0])
 
     fields = {*Outcome.__struct_fields__, *JudgedBounds.__struct_fields__}
     assert fields - FOLLOW_FROM_THE_STORED == STORED.keys(), "Give the new field a value in STORED, above"
     readers = {
-        "audit/rows.py or quantile_rows.py": encode,
+        "audit/layout.py, rows.py or quantile_rows.py": encode,
         "audit/verification.py": lambda outcome: verification.expected_rows("eci", 1, outcome),
     }
     ignored = []

@@ -118,4 +118,4 @@ class Crossing:
 
 
 def _cut(part: Slice, stop: int) -> Slice:
-    return replace(part, stop=min(part.stop, stop), records=[record for record in part.records if record.offset < stop])
+    return replace(part, stop=min(part.stop, stop), records=part.records[: part.records.count_before(stop)])

@@ -27,7 +27,6 @@ from eci_stream.audit.tasks import briefly, cancel, in_thread
 from eci_stream.kafka.failures import Remedy
 from eci_stream.kafka.fetch import Fetcher
 from eci_stream.kafka.lineage import LogChanged
-from eci_stream.kafka.records import Record
 from eci_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -162,13 +161,13 @@ class Follower(ABC):
             )
 
 
-def readable(part: Slice, parse: Callable[[bytes], T]) -> list[tuple[Record, T]]:
-    """The records that `parse` takes. Only the worker should write to these topics, so any other is passed over."""
-    parsed = []
-    for record in part.records:
+def readable(part: Slice, parse: Callable[[bytes], T]) -> dict[int, T]:
+    """What `parse` takes, by place. Only the worker should write to these topics, so any other is passed over."""
+    parsed = {}
+    for place, record in enumerate(part.records):
         try:
             if record.value is not None:
-                parsed.append((record, parse(record.value)))
+                parsed[place] = parse(record.value)
         except UNREADABLE:
             refuse_newer_format(part.topic, part.source.partition, record)
     return parsed

@@ -65,7 +65,7 @@ class HealthFollower(Follower):
             self._advance(connection, batch)
             cursor = driver(connection).cursor()
             for part in batch:
-                changes = [change for _, change in readable(part, _parse_storable)]
+                changes = readable(part, _parse_storable).values()
                 store_health(cursor, self._app, _not_outdated(cursor, self._app, part.source.partition, changes))
 
 

@@ -1,8 +1,7 @@
 """Keeps `eci.latest` current: it starts from the worker's state, and then follows the intervals and their outcomes."""
 
 import logging
-import struct
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Final
@@ -16,7 +15,7 @@ from eci_stream.audit import positions, waiting
 from eci_stream.audit.database import cause, driver, release_locks_if_frozen
 from eci_stream.audit.ended_states import read_crossed
 from eci_stream.audit.extents import read_extents_of
-from eci_stream.audit.following import Follower, readable
+from eci_stream.audit.following import Follower
 from eci_stream.audit.pairs import without_pairs
 from eci_stream.audit.positions import Extent, Overtaken, Source
 from eci_stream.audit.seeding import Seed, drop_outdated, read_seed
@@ -29,7 +28,6 @@ from eci_stream.settings import Settings
 log = logging.getLogger(__name__)
 
 _ROWS_AT_ONCE: Final = 20_000
-_BAD_RECORD: Final = (*BAD_DATA, IndexError, struct.error)
 _STATE: Final = text("SELECT changelog_id FROM eci_private.tallies WHERE (app, partition) = (:app, :partition)")
 _OPEN: Final = text("""
     INSERT INTO eci_private.tallies (app, partition, changelog_id) VALUES (:app, :partition, :changelog_id)
@@ -105,13 +103,14 @@ class LatestFollower(Follower):
 
     def _store(self, batch: Sequence[Slice]) -> None:
         try:
-            self._commit(batch, waiting.parse_issue)
-        except (DBAPIError, *_BAD_RECORD) as error:
-            if not isinstance(cause(error), _BAD_RECORD):
+            self._commit(batch, checks_all=False)
+        except (DBAPIError, *BAD_DATA) as error:
+            if not isinstance(cause(error), BAD_DATA):
                 raise
-            self._commit(batch, waiting.parse_storable_issue)
+            self._commit(batch, checks_all=True)
 
-    def _commit(self, batch: Sequence[Slice], parse: Callable[[bytes], waiting.Issue]) -> None:
+    def _commit(self, batch: Sequence[Slice], *, checks_all: bool) -> None:
+        tracks = self._tracks  # a call that outlives its session must not share the next one's
         partitions = list({part.source.partition for part in batch})
         with self._transaction() as connection:
             tallies = connection.execute(_LOCK, {"app": self._app, "partitions": partitions}).all()
@@ -120,16 +119,11 @@ class LatestFollower(Follower):
             self._advance(connection, batch)
             cursor = driver(connection).cursor()
             for partition, tally in tallies:
-                parts = _unpaired({p.source.stream: p for p in batch if p.source.partition == partition})
-                read = {stream: readable(part, parse) for stream, part in parts.items()}
-                waiting.apply(cursor, self._tracks, tally, read.get("intervals", ()), read.get("endings", ()))
+                added, ended = (_part_of(batch, Source(stream, partition)) for stream in ("intervals", "endings"))
+                unpaired = zip((added, ended), without_pairs(added.records, ended.records), strict=True)
+                parts = [replace(part, records=records) for part, records in unpaired]
+                waiting.apply(cursor, tally, *(waiting.read(tracks, part, checks_all=checks_all) for part in parts))
 
 
-def _unpaired(parts: dict[str, Slice]) -> dict[str, Slice]:
-    if parts.keys() != {"intervals", "endings"}:
-        return parts
-    added, ended = without_pairs(parts["intervals"].records, parts["endings"].records)
-    return {
-        "intervals": replace(parts["intervals"], records=added),
-        "endings": replace(parts["endings"], records=ended),
-    }
+def _part_of(batch: Sequence[Slice], source: Source) -> Slice:
+    return next((part for part in batch if part.source == source), Slice(source, "", "", 0, 0))

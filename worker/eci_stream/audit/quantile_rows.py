@@ -1,14 +1,19 @@
 """Stores outcomes' quantiles: a row of values for each outcome, and each list of probabilities once."""
 
-from functools import cache
-from struct import Struct, pack
+from struct import unpack
 from typing import Any, Final
 
 from psycopg import Cursor
 from xxhash import xxh3_64_digest
 
-from eci_stream.audit import rows
-from eci_stream.engine.published import Outcome
+from eci_stream.audit import copying
+from eci_stream.audit.columns import Columns, Event
+from eci_stream.audit.scanner import NULL
+from eci_stream.machine.byte_ranges import common_length, put_big_endian
+from eci_stream.machine.marks import interpreted, native
+from eci_stream.machine.records import Byte, Shared, record
+from eci_stream.machine.routines import routine
+from eci_stream.machine.tables import Ints, Table, Text, bytes_at
 
 _COPY: Final = """
     COPY {table} (history, track, number, probabilities_key, time, quantiles) FROM STDIN (FORMAT binary)
@@ -17,45 +22,69 @@ _ADD_PROBABILITIES: Final = "INSERT INTO eci_private.probabilities VALUES (%s, %
 _FIELDS: Final = 6
 _FLOAT8: Final = 701  # the type's number in Postgres
 
-_pack_head: Final = Struct(">h ii ii iq iq").pack
-_pack_array_head: Final = Struct(">i iii ii").pack
 
-
-class QuantileRows:
+@record
+class QuantileRows(Shared):
     """Those of one transaction, kept until its outcomes are in, because a connection runs one COPY at a time."""
 
-    def __init__(self) -> None:
-        self._pieces: list[bytes] = []
-        self._keys: dict[tuple[float, ...], int] = {}
+    encoded: Text
 
-    def add(self, history: int, number: int, track: int, outcome: Outcome) -> None:
-        quantiles = outcome.quantiles or []
-        ps = tuple([quantile.p for quantile in quantiles])
-        key = self._keys.get(ps)
-        if key is None:
-            key = self._keys[ps] = int.from_bytes(xxh3_64_digest(pack(f">{len(ps)}d", *ps)), signed=True)
-        head = _pack_head(_FIELDS, 4, history, 4, track, 8, number, 8, key)
-        self._pieces += (head, rows.time_field(outcome.time), _array([quantile.value for quantile in quantiles]))
+    def __init__(self) -> None:
+        super().__init__()
+        self.encoded = Table(Byte)
+        self._keys: dict[bytes, int] = {}
+
+    def add(self, history: int, numbers: Ints, columns: Columns) -> None:
+        if columns.quantiles.size:
+            write_quantiles(self, history, numbers, columns)
 
     def store(self, cursor: Cursor[Any], table: str) -> None:
-        if not self._pieces:
+        if not self._keys:
             return
         with cursor.copy(_COPY.format(table=table).encode()) as copy:
-            copy.write(b"".join([rows.HEADER, *self._pieces, rows.TRAILER]))
-        # The order keeps two writers from deadlocking.
-        cursor.executemany(_ADD_PROBABILITIES, sorted((key, list(ps)) for ps, key in self._keys.items()))
+            for piece in (copying.HEADER, self.encoded.content(), copying.TRAILER):
+                copy.write(piece)
+        lists = [(key, list(unpack(f">{len(packed) // 8}d", packed))) for packed, key in self._keys.items()]
+        cursor.executemany(_ADD_PROBABILITIES, sorted(lists))  # the order keeps two writers from deadlocking
+
+    @interpreted
+    def key_of(self, address: int, size: int) -> int:
+        """Of the probabilities that are packed there."""
+        packed = bytes_at(address, size)
+        if packed not in self._keys:
+            self._keys[packed] = int.from_bytes(xxh3_64_digest(packed), signed=True)
+        return self._keys[packed]
 
 
-def _array(values: list[float | None]) -> bytes:
-    if has_nulls := None in values:
-        elements = b"".join(map(rows.nullable, values))
-    else:
-        fields: list[float | None] = [8] * (2 * len(values))
-        fields[1::2] = values
-        elements = _elements(len(values)).pack(*fields)
-    return _pack_array_head(20 + len(elements), 1, has_nulls, _FLOAT8, len(values), 1) + elements
+@routine
+def write_quantiles(rows: QuantileRows, history: int, numbers: Ints, columns: Columns) -> int:
+    out, key, last_address, last_size = rows.encoded, 0, 0, 0
+    for place in range(columns.events.size):
+        event = columns.events[place]
+        size = 8 * (event.quantiles_end - event.quantiles_start)
+        if not (event.is_read and size):
+            continue
+        address = columns.probabilities.address + 8 * event.quantiles_start
+        if size != last_size or common_length(address, last_address, size) < size:
+            key, last_address, last_size = rows.key_of(address, size), address, size
+        put_big_endian(out, _FIELDS, 2)
+        copying.put_integer(out, history)
+        copying.put_integer(out, columns.keys.rows[event.key].track)
+        copying.put_word(out, numbers[place])
+        put_big_endian(out, 8, 4)  # not `put_word`, since a key may have the bits of NULL
+        put_big_endian(out, key, 8)
+        copying.put_word(out, event.time)
+        _put_array(out, event, columns.quantiles)
+    return 0
 
 
-@cache
-def _elements(count: int) -> Struct:
-    return Struct(">" + "id" * count)
+@native
+def _put_array(out: Text, event: Event, values: Table[int]) -> None:
+    count, nulls = event.quantiles_end - event.quantiles_start, 0
+    for place in range(event.quantiles_start, event.quantiles_end):
+        nulls += values[place] == NULL
+    # Its size, its dimensions, whether it has nulls, its type, its length and its first index.
+    for number in (20 + 12 * count - 8 * nulls, 1, min(nulls, 1), _FLOAT8, count, 1):
+        put_big_endian(out, number, 4)
+    for place in range(event.quantiles_start, event.quantiles_end):
+        copying.put_word(out, values[place])

@@ -15,8 +15,9 @@ from eci_stream.audit.database import DatabaseError
 from eci_stream.audit.positions import Extent, Position, Source
 from eci_stream.audit.store import Slice
 from eci_stream.kafka.failures import KafkaUnavailable
-from eci_stream.kafka.fetch import Cursor, Fetcher
+from eci_stream.kafka.fetch import Fetcher, SpanCursor
 from eci_stream.kafka.lineage import Lineage, LogChanged, Truncated
+from eci_stream.kafka.spans import NO_SPANS
 
 _PAUSE_SECONDS: Final = 0.4  # between batches when there is no backlog, since a larger one costs less for each record
 _QUIET_SECONDS: Final = 2.0  # the longest wait for a record, which also delays the answer to a rebalance
@@ -42,7 +43,7 @@ class Reading:
         cursors = list(self._cursors.values())
         if not (behind := self._with_room(cursors)):
             return
-        if all(cursor.at_end and not cursor.records for cursor in cursors):
+        if all(cursor.at_end and not cursor.spans for cursor in cursors):
             await asyncio.sleep(self._fetched_at + _PAUSE_SECONDS - time.monotonic())
             if self._is_quiet:  # only to be woken: it hears from one broker, and the fetch below from all
                 await self._fetcher.wait(cursors, _QUIET_SECONDS)
@@ -50,10 +51,10 @@ class Reading:
         for _ in range(_FETCHES_PER_BATCH):
             await self._fetcher.fetch(behind)
             behind = [cursor for cursor in behind if not cursor.at_end]
-            is_full = sum(len(cursor.records) for cursor in cursors) >= _ENOUGH_RECORDS
+            is_full = sum(len(cursor.spans) for cursor in cursors) >= _ENOUGH_RECORDS
             if is_full or not behind or any(cursor.unpacking for cursor in behind):
                 break
-        self._is_quiet = not any(cursor.records for cursor in cursors)
+        self._is_quiet = not any(cursor.spans for cursor in cursors)
         self._check_answers(asked)
 
     def take(self, most: int | None) -> list[Slice]:
@@ -61,11 +62,10 @@ class Reading:
         batch = []
         for source, ready in sorted(self._count_ready().items()):
             cursor, count = self._cursors[source], min(ready, most or ready)
-            records = cursor.records[:count]
-            del cursor.records[:count]
+            records, cursor.spans = cursor.spans[:count], cursor.spans[count:]
             # The cursor passes transaction markers too. Stopping short of them would look like a loss once Kafka's
             # retention had emptied the partition.
-            start, stop = self._taken[source], cursor.records[0].offset if cursor.records else cursor.offset
+            start, stop = self._taken[source], cursor.spans[0].offset if cursor.spans else cursor.offset
             if stop > start:
                 self._taken[source], topic_id = stop, self._topic_ids[source]
                 batch.append(Slice(source, cursor.partition.topic, topic_id, start, stop, records, cursor.lineage))
@@ -85,16 +85,16 @@ class Reading:
                 except Truncated as change:
                     if change.agreed is not None:
                         found[source] = change.agreed
-            cursor.records, cursor.unpacking = [], None
+            cursor.spans, cursor.unpacking = NO_SPANS, None
         return found
 
-    def _with_room(self, cursors: list[Cursor]) -> list[Cursor]:
-        return [] if any(cursor.records for cursor in cursors) else cursors
+    def _with_room(self, cursors: list[SpanCursor]) -> list[SpanCursor]:
+        return [] if any(cursor.spans for cursor in cursors) else cursors
 
     def _count_ready(self) -> dict[Source, int]:
-        return {source: len(cursor.records) for source, cursor in self._cursors.items()}
+        return {source: len(cursor.spans) for source, cursor in self._cursors.items()}
 
-    def _check_answers(self, cursors: list[Cursor]) -> None:
+    def _check_answers(self, cursors: list[SpanCursor]) -> None:
         if all(cursor.answered for cursor in cursors):
             self._answered_at = time.monotonic()
         elif time.monotonic() > self._answered_at + _SILENCE_SECONDS:
@@ -107,24 +107,24 @@ class PacedReading(Reading):
 
     def level_partitions(self) -> set[int]:
         """Those of which all that Kafka had has been taken."""
-        behind = {source.partition for source, cursor in self._cursors.items() if cursor.records or not cursor.at_end}
+        behind = {source.partition for source, cursor in self._cursors.items() if cursor.spans or not cursor.at_end}
         return {source.partition for source in self._cursors} - behind
 
-    def _with_room(self, cursors: list[Cursor]) -> list[Cursor]:
+    def _with_room(self, cursors: list[SpanCursor]) -> list[SpanCursor]:
         return [cursor for cursor in cursors if not _is_full(cursor)]
 
     def _count_ready(self) -> dict[Source, int]:
         counts = super()._count_ready()
         for partition in {source.partition for source in counts}:
-            cursors = {s: cursor for s, cursor in self._cursors.items() if s.partition == partition and cursor.records}
+            cursors = {s: cursor for s, cursor in self._cursors.items() if s.partition == partition and cursor.spans}
             # A transaction's records share their timestamp, and the last one fetched may have more to come.
             if behind := [cursor for cursor in cursors.values() if not cursor.at_end]:
-                slowest = min(behind, key=lambda cursor: _timestamp(cursor.records[-1]))
+                slowest = min(behind, key=lambda cursor: _timestamp(cursor.spans[-1]))
                 cut = bisect_right if _is_full(slowest) else bisect_left
-                reached = _timestamp(slowest.records[-1])
-                counts |= {s: cut(cursor.records, reached, key=_timestamp) for s, cursor in cursors.items()}
+                reached = _timestamp(slowest.spans[-1])
+                counts |= {s: cut(cursor.spans, reached, key=_timestamp) for s, cursor in cursors.items()}
                 if _is_full(slowest):  # whatever the clocks did, it moves on
-                    counts |= {s: len(cursor.records) for s, cursor in cursors.items() if cursor is slowest}
+                    counts |= {s: len(cursor.spans) for s, cursor in cursors.items() if cursor is slowest}
         return counts
 
 
@@ -146,12 +146,12 @@ class BatchSize:
             self.most += self.most // 4 + 1
 
 
-def _is_full(cursor: Cursor) -> bool:
-    return bool(cursor.records) and len(cursor.records) * len(cursor.records[-1].value or b"") >= _ENOUGH_BYTES
+def _is_full(cursor: SpanCursor) -> bool:
+    return bool(cursor.spans) and len(cursor.spans) * len(cursor.spans[-1].value or b"") >= _ENOUGH_BYTES
 
 
-def _cursor(source: Source, extent: Extent, start: Position) -> Cursor:
+def _cursor(source: Source, extent: Extent, start: Position) -> SpanCursor:
     lineage = Lineage(epochs=[start.epoch] if start.epoch else [])
     with suppress(ValueError):  # a cluster that gives no ids
         lineage.topic_id = UUID(start.topic_id)
-    return Cursor(TopicPartition(extent.topic, source.partition), start.next_offset, lineage)
+    return SpanCursor(TopicPartition(extent.topic, source.partition), start.next_offset, lineage)

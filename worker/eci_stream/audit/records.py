@@ -2,11 +2,22 @@
 
 import base64
 from datetime import datetime
-from typing import Annotated, get_args
+from typing import Annotated, Literal, get_args
 
 import msgspec
 
-from eci_stream.engine.published import VERSION, Encoding, HealthChange, LabelKind, LabelOutcome, Outcome, Rejected
+from eci_stream.engine.events import Horizon
+from eci_stream.engine.published import (
+    VERSION,
+    Bounds,
+    Encoding,
+    HealthChange,
+    LabelKind,
+    LabelOutcome,
+    Outcome,
+    Rejected,
+    Status,
+)
 from eci_stream.errors import EciError
 from eci_stream.formats.published import in_json
 from eci_stream.instants import datetime_of
@@ -43,6 +54,22 @@ class Health(HealthChange, gc=False):
     """A row of `eci.health`: a change of state, with its time parsed."""
 
     since: Instant  # type: ignore[assignment]
+
+
+class Issue(msgspec.Struct, gc=False, omit_defaults=True):
+    """What an interval and its outcome have in common."""
+
+    v: Literal[1]
+    id: str
+    series: str
+    time: str
+    horizon: Horizon
+    issued_at: str
+    forecast: float
+    method: str
+    status: Status
+    intervals: list[Bounds]
+    quantiles: msgspec.Raw = msgspec.Raw()
 
 
 class _Envelope(msgspec.Struct):

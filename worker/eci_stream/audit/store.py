@@ -1,16 +1,17 @@
 """Stores one batch of records, with its offsets and its roll-up, in one transaction."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import msgspec
+import numpy as np
 import psycopg
 from sqlalchemy import Connection, Engine, text
 from sqlalchemy.exc import DBAPIError
 
-from eci_stream.audit import positions, rows, totals
+from eci_stream.audit import copying, layout, positions, rows, totals
 from eci_stream.audit.database import cause, driver, release_locks_if_frozen, use_indexes
 from eci_stream.audit.positions import Move, Source
 from eci_stream.audit.quantile_rows import QuantileRows
@@ -29,6 +30,7 @@ from eci_stream.audit.tracks import Tracks, series_key
 from eci_stream.engine.published import Outcome
 from eci_stream.kafka.lineage import Lineage
 from eci_stream.kafka.records import Record
+from eci_stream.kafka.spans import NO_SPANS, Spans
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -55,7 +57,7 @@ _MARK_DUPLICATES = text("""
     ))
 """)
 # Postgres takes in one chunk while the next is parsed.
-_CHUNK = 500
+_CHUNK = 2000
 BAD_DATA = (psycopg.DataError, psycopg.errors.CheckViolation, psycopg.errors.ProgramLimitExceeded, ValueError)
 
 
@@ -68,7 +70,7 @@ class Slice:
     topic_id: str
     start: int
     stop: int
-    records: list[Record] = field(default_factory=list)
+    records: Spans = NO_SPANS
     lineage: Lineage = field(default_factory=Lineage)
 
 
@@ -101,7 +103,7 @@ class Store:
                 (only,) = batch
                 why = str(cause(error)).partition("\n")[0]
                 refused = [set_aside(only.topic, only.source.partition, record, why) for record in only.records]
-                self._commit([replace(only, records=[])], refused)
+                self._commit([replace(only, records=NO_SPANS)], refused)
 
     def _commit(self, batch: Sequence[Slice], refused: Sequence[Rejection] = ()) -> None:
         with self._database.begin() as connection:
@@ -156,36 +158,30 @@ class _Transaction:
         segment = segment_to_write(self._connection, self._app)
         tables = Tables.of(segment)  # Postgres routes no rows between tables that inherit
         with self._cursor.copy(rows.COPY_OUTCOMES.format(table=tables.outcomes).encode()) as copy:
-            copy.write(rows.HEADER)
+            copy.write(copying.HEADER)
             for part in parts:
                 for start in range(0, len(part.records), _CHUNK):
-                    outcomes = self._parse(parse_outcome, part, part.records[start : start + _CHUNK])
-                    copy.write(self._encode(self._histories[part.source.partition], outcomes))
-            copy.write(rows.TRAILER)
+                    copy.write(self._encode(part, part.records[start : start + _CHUNK]))
+            copy.write(copying.TRAILER)
         totals.add_new_rows(self._connection, segment, before)
         self._quantiles.store(self._cursor, tables.quantiles)
         if self._revisions:
             self._store_revisions(before)
 
-    def _encode(self, history: _History, outcomes: Sequence[Outcome | Revision]) -> bytes:
-        numbered = list(enumerate(outcomes, history.outcomes + 1))
-        history.outcomes += len(outcomes)
-        try:
-            return self._encode_intervals(history.id, numbered)
-        except (KeyError, AttributeError):  # a new track or a revision: too rare to test every outcome for
-            self._revisions += [(history.id, number, o) for number, o in numbered if isinstance(o, Revision)]
-            judged = [(number, o) for number, o in numbered if isinstance(o, Outcome)]
-            self._tracks.register((o.series, o.horizon, b.level, o.method) for _, o in judged for b in o.intervals)
-            return self._encode_intervals(history.id, judged)
-
-    def _encode_intervals(self, history: int, numbered: Sequence[tuple[int, Any]]) -> bytes:
-        heads = self._tracks.heads
-        encoded = rows.encode_rows(history, numbered, heads)
-        for number, o in numbered:
-            if o.quantiles:
-                track = rows.track_in(heads[o.series, o.horizon, o.intervals[0].level, o.method])
-                self._quantiles.add(history, number, track, o)
-        return encoded
+    def _encode(self, part: Slice, records: Spans) -> memoryview:
+        history, columns = self._histories[part.source.partition], self._tracks.new_columns(len(records))
+        layout.read_records(columns, records, are_outcomes=True)
+        is_numbered = columns.events.array()["is_read"].copy()
+        unread = zip(columns.unread(), records.where(~is_numbered), strict=True)
+        parsed = dict(self._parse(parse_outcome, part, unread))
+        layout.read_parsed(columns, {place: one for place, one in parsed.items() if isinstance(one, Outcome)})
+        is_numbered[list(parsed)] = True
+        numbers = history.outcomes + np.cumsum(is_numbered, dtype=np.int64)
+        history.outcomes = int(numbers[-1])
+        self._revisions += [(history.id, int(numbers[at]), r) for at, r in parsed.items() if isinstance(r, Revision)]
+        self._tracks.register(columns.keys, columns.levels.array()["key"])
+        self._quantiles.add(history.id, numbers, columns)
+        return rows.encode_rows(history.id, numbers, columns)
 
     def _store_revisions(self, before: Mapping[int, int]) -> None:
         with self._cursor.copy(_COPY_REVISIONS) as copy:
@@ -211,7 +207,9 @@ class _Transaction:
         repairs.store(self._cursor)
 
     def _store_rejected(self, parts: Sequence[Slice]) -> None:
-        rejections = [r.storable() for part in parts for r in self._parse(parse_rejection, part, part.records)]
+        rejections = [
+            r.storable() for part in parts for _, r in self._parse(parse_rejection, part, enumerate(part.records))
+        ]
         if self._unreadable:
             log.warning(
                 "Setting %d records aside in eci.rejected. %s", len(self._unreadable), self._unreadable[0].message
@@ -221,16 +219,12 @@ class _Transaction:
                 for rejection in rejections + self._unreadable:
                     copy.write_row((self._app, *msgspec.structs.astuple(rejection)[1:-1]))
 
-    def _parse(self, parse: Callable[[Any], T], part: Slice, records: Sequence[Record]) -> list[T]:
-        try:
-            return [parse(record.value) for record in records]
-        except UNREADABLE:
-            return list(self._parse_each(parse, part, records))
-
-    def _parse_each(self, parse: Callable[[Any], T], part: Slice, records: Sequence[Record]) -> Iterator[T]:
-        for record in records:
+    def _parse(
+        self, parse: Callable[[Any], T], part: Slice, placed: Iterable[tuple[int, Record]]
+    ) -> Iterator[tuple[int, T]]:
+        for place, record in placed:
             try:
-                yield parse(record.value)
+                yield place, parse(record.value)
             except UNREADABLE as error:
                 refuse_newer_format(part.topic, part.source.partition, record)
                 self._set_aside(part, record, str(error))

@@ -1,16 +1,14 @@
 """Numbers for (series, horizon, level), so that an outcome's row holds no name."""
 
-from collections.abc import Iterable
-
 import orjson
 from sqlalchemy import Engine, text
 from xxhash import xxh3_64_digest, xxh3_128_hexdigest
 
+from eci_stream.audit.columns import Columns
 from eci_stream.audit.database import release_locks_if_frozen, use_indexes
-from eci_stream.audit.rows import head_of_row
-
-TrackKey = tuple[str, str | int | None, float, str]
-"""Series, horizon, level and method. The method is no part of a track, but is stored beside its number."""
+from eci_stream.audit.track_keys import UNREGISTERED, TrackKeys
+from eci_stream.engine.events import Horizon
+from eci_stream.machine.tables import Ints
 
 _MOST_REMEMBERED = 500_000
 
@@ -40,26 +38,29 @@ class Tracks:
     def __init__(self, database: Engine, app: str) -> None:
         self._database = database
         self._app = app
-        self.heads: dict[TrackKey, bytes] = {}  # how each key's rows begin
+        self._keys = TrackKeys()
 
-    def register(self, keys: Iterable[TrackKey]) -> None:
-        """Make `heads` hold these keys. It commits on its own connection, so a number is never rolled back."""
-        if len(self.heads) > _MOST_REMEMBERED:
-            self.heads.clear()
-        new = list(set(keys).difference(self.heads))
+    def new_columns(self, count: int) -> Columns:
+        if len(self._keys.rows) > _MOST_REMEMBERED:
+            self._keys = TrackKeys()
+        return Columns(self._keys, count)
+
+    def register(self, keys: TrackKeys, places: Ints) -> None:
+        """Give these keys their tracks. It commits on its own connection, so a number is never rolled back."""
+        tracks = keys.rows.array()["track"]
+        new = list(set(places[tracks[places] == UNREGISTERED].tolist()))
         if not new:
             return
-        wanted = [self._describe(key) for key in new]
+        wanted = [self._describe(*key) for key in keys.describe(new)]
         digests = "{" + ",".join(str(track["digest"]) for track in wanted) + "}"
         with self._database.begin() as connection:
             use_indexes(connection)
             release_locks_if_frozen(connection)
             connection.execute(_INSERT, {"app": self._app, "wanted": orjson.dumps(wanted).decode()})
             numbers = connection.execute(_SELECT, {"digests": digests}).scalar_one()
-        self.heads |= {key: head_of_row(number, key[3]) for key, number in zip(new, numbers, strict=True)}
+        tracks[new] = numbers
 
-    def _describe(self, key: TrackKey) -> dict[str, object]:
-        series, horizon, level, _ = key
+    def _describe(self, series: str, horizon: Horizon, level: float) -> dict[str, object]:
         horizon = None if horizon is None else str(horizon)
         return {
             "digest": xxh3_128_hexdigest(orjson.dumps([self._app, series, horizon, level.hex()])),

@@ -2,38 +2,36 @@
 
 from binascii import a2b_hex
 from collections.abc import Sequence
-from struct import Struct
-from typing import Any, Final, Literal, TypeAlias
+from dataclasses import replace
+from typing import Any, Final, NamedTuple
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 from psycopg import Cursor
 
-from eci_stream.audit import rows
+from eci_stream.audit import binary_arrays, copying, layout
+from eci_stream.audit.columns import Columns
+from eci_stream.audit.following import readable
 from eci_stream.audit.records import Instant
+from eci_stream.audit.records import Issue as Issue
+from eci_stream.audit.store import Slice
 from eci_stream.audit.tracks import Tracks
-from eci_stream.engine.events import Horizon
-from eci_stream.engine.published import Bounds, Status
 from eci_stream.formats.published import in_json
-from eci_stream.kafka.records import Record
+from eci_stream.kafka.spans import OFFSET, TIMESTAMP
+from eci_stream.machine.byte_ranges import put_big_endian
+from eci_stream.machine.records import Byte
+from eci_stream.machine.routines import routine
+from eci_stream.machine.tables import Ints, Table, Text, put
 
 
-class Issue(msgspec.Struct, gc=False):
-    """What an interval and its outcome have in common."""
+class Read(NamedTuple):
+    """One partition's next intervals, or its next outcomes."""
 
-    v: Literal[1]
-    id: str
-    series: str
-    time: str
-    horizon: Horizon
-    issued_at: str
-    forecast: float
-    method: str
-    status: Status
-    intervals: list[Bounds]
-    quantiles: msgspec.Raw = msgspec.Raw()
+    columns: Columns
+    offsets: Ints  # of each event, read or not
+    timestamps: Ints  # of those that are read
 
-
-Read: TypeAlias = tuple[Record, Issue]
 
 _parse_issue: Final = msgspec.json.Decoder(Issue).decode
 
@@ -42,8 +40,8 @@ _COPY: Final = """
         track, method, time, issued_at, tally, place, id, forecast, calibrated, bounds, quantiles
     ) FROM STDIN (FORMAT binary)
 """
-_FIELDS: Final = (11).to_bytes(2)
-_NULL: Final = rows.nullable(None)
+_FIELDS: Final = 11
+_ROW_BYTES: Final = 200  # about
 # An outcome that finds no row is kept, and tried again whenever intervals have been added.
 _REMOVE: Final = """
     WITH kept AS (
@@ -53,7 +51,7 @@ _REMOVE: Final = """
         SELECT * FROM kept WHERE published_ms >= %(oldest_ms)s
         UNION ALL
         SELECT *, %(published_ms)s
-        FROM unnest(%(places)s::bigint[], %(tracks)s::integer[], %(times)s::timestamptz[], %(ids)s::uuid[])
+        FROM unnest(%(places)b::bigint[], %(tracks)b::integer[], %(times)b::timestamptz[], %(ids)b::uuid[])
     ), met AS MATERIALIZED (
         SELECT *, (
             SELECT ctid FROM eci_private.waiting w WHERE (w.track, w.time, w.id) = (e.track, e.time, e.id)
@@ -69,71 +67,98 @@ _REMOVE: Final = """
 # No interval is published after its outcome, so a kept outcome that the intervals have passed will never meet one.
 _CLOCKS_DIFFER_MS: Final = 3_600_000
 
-_pack_middle: Final = Struct(">ii iq i16s id i? i").pack
-_encode: Final = msgspec.json.Encoder().encode
+
+def read(tracks: Tracks, part: Slice, *, checks_all: bool = False) -> Read:
+    """`checks_all` is slower. It also passes over a name or a level that Postgres would refuse."""
+    records, columns = part.records, tracks.new_columns(len(part.records))
+    if not checks_all:
+        layout.read_records(columns, records, are_outcomes=part.source.stream != "intervals")
+    if unread := columns.unread():
+        others = replace(part, records=records.where(~columns.events.array()["is_read"]))
+        layout.read_parsed(columns, {unread[at]: issue for at, issue in readable(others, _parse_storable).items()})
+    timestamps = records.table[:, TIMESTAMP][_register(tracks, columns)]
+    return Read(columns, records.table[:, OFFSET].copy(), timestamps)
 
 
-def apply(cursor: Cursor[Any], tracks: Tracks, tally: int, added: Sequence[Read], ended: Sequence[Read]) -> None:
+def apply(cursor: Cursor[Any], tally: int, added: Read, ended: Read) -> None:
     """Store the next intervals and outcomes of one partition."""
-    if added:
-        insert(cursor, tracks, tally, [(record.offset, issue) for record, issue in added])
-    if added or ended:
-        issues = [issue for _, issue in ended]
+    has_added, has_ended = len(added.timestamps) > 0, len(ended.timestamps) > 0
+    if has_added:
+        _copy(cursor, tally, added.offsets, added.columns)
+    if has_added or has_ended:
+        events = ended.columns.events.array()
+        is_read = events["is_read"]
         values = {
             "tally": tally,
-            "added": bool(added),
-            "oldest_ms": added[0][0].timestamp - _CLOCKS_DIFFER_MS if added else 0,
-            "published_ms": ended[-1][0].timestamp if ended else 0,
-            "places": _array([str(record.offset) for record, _ in ended]),
-            "tracks": _array([str(rows.track_in(head)) for head in _heads(tracks, issues)]),
-            "times": _array([issue.time for issue in issues]),
-            "ids": _array([issue.id for issue in issues]),
+            "added": has_added,
+            "oldest_ms": int(added.timestamps[0]) - _CLOCKS_DIFFER_MS if has_added else 0,
+            "published_ms": int(ended.timestamps[-1]) if has_ended else 0,
+            "places": binary_arrays.of_bigints(ended.offsets[is_read]),
+            "tracks": binary_arrays.of_integers(ended.columns.keys.rows.array()["track"][events["key"][is_read]]),
+            "times": binary_arrays.of_times(events["time"][is_read]),
+            "ids": binary_arrays.of_uuids(events["id_high"][is_read], events["id_low"][is_read]),
         }
+        binary_arrays.allow_in(cursor)
         cursor.execute(_REMOVE, values)
 
 
 def insert(cursor: Cursor[Any], tracks: Tracks, tally: int, placed: Sequence[tuple[int, Issue]]) -> None:
     """Of two issues with the same `issued_at`, the one in the later place is the newer."""
-    pieces: list[bytes | msgspec.Raw] = [rows.HEADER]
-    time_field = rows.time_field
-    for head, (place, i) in zip(_heads(tracks, [issue for _, issue in placed]), placed, strict=True):
-        bounds = _encode(i.intervals)
-        middle = _pack_middle(
-            4, tally, 8, place, 16, a2b_hex(i.id), 8, i.forecast, 1, i.status == "calibrated", len(bounds)
-        )
-        pieces += (_FIELDS, head[2:], time_field(i.time), time_field(i.issued_at), middle, bounds)
-        pieces += (size.to_bytes(4), i.quantiles) if (size := len(i.quantiles)) else (_NULL,)
-    pieces.append(rows.TRAILER)
-    with cursor.copy(_COPY) as copy:
-        copy.write(b"".join(pieces))
+    columns = tracks.new_columns(len(placed))
+    layout.read_parsed(columns, {at: issue for at, (_, issue) in enumerate(placed)})
+    _register(tracks, columns)
+    _copy(cursor, tally, np.array([place for place, _ in placed], np.int64), columns)
 
 
 def parse_issue(value: bytes) -> Issue:
     return _parse_issue(in_json(value, "interval") if value and not value[0] else value)
 
 
-def parse_storable_issue(value: bytes) -> Issue:
+def _parse_storable(value: bytes) -> Issue:
     """Slower than `parse_issue`. It also refuses what Postgres would."""
     issue = parse_issue(value)
     for time in (issue.time, issue.issued_at):
         msgspec.convert(time, Instant)
-        rows.time_field(time)
+        layout.time_in_layout(time)
     is_named = len(a2b_hex(issue.id)) == 16 and "\0" not in f"{issue.series}{issue.horizon}{issue.method}"
     if not (is_named and issue.intervals and 0 < issue.intervals[0].level < 1):
         raise ValueError("the worker cannot have written it")
     return issue
 
 
-def _heads(tracks: Tracks, issues: Sequence[Issue]) -> list[bytes]:
-    """Those of each issue's first level."""
-    keys = [(issue.series, issue.horizon, issue.intervals[0].level, issue.method) for issue in issues]
-    try:
-        return list(map(tracks.heads.__getitem__, keys))
-    except KeyError:
-        tracks.register(keys)
-        return list(map(tracks.heads.__getitem__, keys))
+def _register(tracks: Tracks, columns: Columns) -> NDArray[np.bool_]:
+    """The track of each event's first level. Returns which events are read."""
+    events = columns.events.array()
+    is_read: NDArray[np.bool_] = events["is_read"]
+    tracks.register(columns.keys, events["key"][is_read])
+    return is_read
 
 
-def _array(texts: list[str]) -> str:
-    """Far quicker than the driver's own way with a list."""
-    return "{" + ",".join(texts) + "}"
+def _copy(cursor: Cursor[Any], tally: int, places: Ints, columns: Columns) -> None:
+    out: Text = Table(Byte)
+    out.reserve(_ROW_BYTES * len(places))
+    put(out, copying.HEADER)
+    write_waiting(out, tally, places, columns)
+    put(out, copying.TRAILER)
+    with cursor.copy(_COPY) as copy:
+        copy.write(out.content())
+
+
+@routine
+def write_waiting(out: Text, tally: int, places: Ints, columns: Columns) -> int:
+    for at in range(columns.events.size):
+        event = columns.events[at]
+        if not event.is_read:
+            continue
+        put_big_endian(out, _FIELDS, 2)
+        copying.put_track_and_method(out, columns.keys, event.key)
+        copying.put_word(out, event.time)
+        copying.put_word(out, event.issued_at)
+        copying.put_integer(out, tally)
+        copying.put_word(out, places[at])
+        copying.put_uuid(out, event.id_high, event.id_low)
+        copying.put_word(out, event.forecast)
+        copying.put_boolean(out, event.is_calibrated)
+        copying.put_json(out, event.bounds_text, event.bounds_size)
+        copying.put_json(out, event.quantiles_text, event.quantiles_size)
+    return 0

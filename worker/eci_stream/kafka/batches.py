@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any, Final, TypeAlias
 
@@ -23,6 +23,7 @@ from eci_stream.kafka.records import (
     records_in,
     records_in_old_format,
 )
+from eci_stream.kafka.spans import Spans
 
 LONGEST_VALUE: Final = 4 << 20  # unless the reader says otherwise. The worker writes none over 1 MB
 
@@ -41,7 +42,7 @@ _BAGGAGE_BYTES: Final = 256  # for each record, in keys and headers, before they
 _SHOWN_BYTES: Final = 16 << 10
 
 # Records, or None for a batch that is not for readers; the offset after them; and their cost in bytes.
-_Step: TypeAlias = tuple[list[Any] | None, int, int]
+_Step: TypeAlias = tuple[Sequence[Any] | None, int, int]
 _value_of: Final = attrgetter("value")
 
 
@@ -49,22 +50,46 @@ class Unpacking:
     """The records from `offset` on. `aborted` has the producer and first offset of each aborted transaction."""
 
     def __init__(
-        self, data: bytes, aborted: Iterable[tuple[int, int]], offset: int, longest: int = LONGEST_VALUE
+        self,
+        data: bytes,
+        aborted: Iterable[tuple[int, int]],
+        offset: int,
+        longest: int = LONGEST_VALUE,
+        *,
+        as_spans: bool = False,
     ) -> None:
+        """`as_spans` makes `take_spans` the quick way, and `take` the slow one."""
         self.offset = offset  # after all that was taken
         self.is_done = False
         self.missing = 0  # offsets that the last `take` passed, and the log no longer holds
-        self._steps = _steps(memoryview(data), sorted(aborted, key=lambda one: -one[1]), offset, longest)
+        self._steps = _steps(memoryview(data), sorted(aborted, key=lambda one: -one[1]), offset, longest, as_spans)
 
     def take(self, budget: int) -> list[Record]:
         """About that many bytes of records. Raises only for a checksum that fails, which no producer can cause."""
         taken: list[Record] = []
+        for records in self._take(budget):
+            taken += records
+        return taken
+
+    def take_spans(self, budget: int) -> list[Spans]:
+        taken: list[Spans] = []
+        objects: list[Record] = []
+        for records in self._take(budget):
+            if type(records) is Spans:
+                taken += [Spans.of(objects), records] if objects else [records]
+                objects = []
+            else:
+                objects += records
+        return [*taken, Spans.of(objects)] if objects else taken
+
+    def _take(self, budget: int) -> list[Sequence[Record]]:
+        taken: list[Sequence[Record]] = []
         self.missing = 0
         for records, after, cost in self._steps:
-            if records is not None:
-                taken += records
-                if not (records and type(records[-1]) is Unreadable):
-                    self.missing += max(after - self.offset - len(records), 0)
+            if records:
+                taken.append(records)
+            if records is not None and not (type(records) is list and records and type(records[-1]) is Unreadable):
+                self.missing += max(after - self.offset - len(records), 0)
             self.offset = max(self.offset, after)
             if (budget := budget - cost) < 0:
                 return taken
@@ -72,7 +97,9 @@ class Unpacking:
         return taken
 
 
-def _steps(data: memoryview, aborted: list[tuple[int, int]], offset: int, longest: int) -> Iterator[_Step]:
+def _steps(
+    data: memoryview, aborted: list[tuple[int, int]], offset: int, longest: int, as_spans: bool
+) -> Iterator[_Step]:
     aborting: set[int] = set()
     end, size = 0, len(data)
     while end + _START.size <= size:
@@ -102,28 +129,42 @@ def _steps(data: memoryview, aborted: list[tuple[int, int]], offset: int, longes
                 yield [], first, 0
                 yield None, after, 0
                 continue
-        if whole := _whole(batch, raw, attributes & CODEC_BITS, after - first):
+        plain = _plain(raw, attributes & CODEC_BITS, after - first)
+        if plain and as_spans and (spans := Spans.in_batch(_header_of(plain), plain[_HEADER.size :])):
+            cost = len(plain) + _OBJECT_BYTES * len(spans)
+            yield spans if first >= offset else spans[spans.count_before(offset) :], after, cost
+        elif plain and (whole := _whole(batch if plain is raw else DefaultRecordBatch(plain), len(plain))):
             records, cost = whole
             yield records if first >= offset else [one for one in records if one.offset >= offset], after, cost
         else:
-            header = BatchHeader._make(_HEADER.unpack_from(raw))
-            yield from _one_by_one(records_in(header, raw[_HEADER.size :], longest), raw, offset, after - 1)
+            yield from _one_by_one(records_in(_header_of(raw), raw[_HEADER.size :], longest), raw, offset, after - 1)
 
 
-def _whole(batch: Any, raw: memoryview, codec: int, count: int) -> tuple[list[Any], int] | None:
-    """The records and their cost. None for a batch that is too large, or that aiokafka fails on."""
-    size = len(raw)
-    if count > _WHOLE_RECORDS or size > _WHOLE_BYTES:
+def _header_of(raw: memoryview) -> BatchHeader:
+    return BatchHeader._make(_HEADER.unpack_from(raw))
+
+
+def _plain(raw: memoryview, codec: int, count: int) -> memoryview | None:
+    """The batch with no compression. None for one that is too large, or damaged."""
+    if count > _WHOLE_RECORDS or len(raw) > _WHOLE_BYTES:
         return None
+    if not codec:
+        return raw
+    plain = bytearray(raw[: _HEADER.size])
+    plain[_CODEC_BYTE] &= ~CODEC_BITS
     try:
-        if codec:
-            plain = bytearray(raw[: _HEADER.size])
-            plain[_CODEC_BYTE] &= ~CODEC_BITS
-            for piece in unpack(codec, raw[_HEADER.size :]):
-                if (size := len(plain) + len(piece)) > _WHOLE_BYTES:
-                    return None
-                plain += piece
-            batch = DefaultRecordBatch(plain)
+        for piece in unpack(codec, raw[_HEADER.size :]):
+            if len(plain) + len(piece) > _WHOLE_BYTES:
+                return None
+            plain += piece
+    except UNPACKING_ERRORS:
+        return None
+    return memoryview(plain)
+
+
+def _whole(batch: Any, size: int) -> tuple[list[Any], int] | None:
+    """The records and their cost. None for a batch that aiokafka fails on."""
+    try:
         records = list(batch)
     except (*UNPACKING_ERRORS, CorruptRecordException):  # a header's name that is not UTF-8, for one
         return None

@@ -9,9 +9,9 @@ import logging
 import random
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Final, TypeAlias
+from typing import Any, ClassVar, Final, TypeAlias
 from uuid import UUID
 
 from aiokafka import TopicPartition, errors
@@ -28,6 +28,7 @@ from eci_stream.kafka.lineage import Expired, Lineage, LogChanged, Recreated, Tr
 from eci_stream.kafka.options import REQUEST_SECONDS, connection_options
 from eci_stream.kafka.raw import forbid_topic_creation
 from eci_stream.kafka.records import Record
+from eci_stream.kafka.spans import NO_SPANS, Spans
 from eci_stream.kafka.wire import Exchange
 from eci_stream.settings import Settings
 
@@ -56,6 +57,7 @@ class Cursor:
     answered: bool = False  # whether the last fetch worked
     unpacking: Unpacking | None = None  # the rest of the last fetch
     missing: int = 0  # offsets that it has passed, and that compaction had emptied
+    as_spans: ClassVar[bool] = False
 
     @property
     def at_end(self) -> bool:
@@ -64,9 +66,23 @@ class Cursor:
     def unpack(self) -> None:
         unpacking, self.unpacking = self.unpacking, None
         if unpacking is not None:
-            self.records += unpacking.take(_UNPACKED_BYTES)
+            self._keep(unpacking)
             self.missing += unpacking.missing
             self.offset, self.unpacking = unpacking.offset, None if unpacking.is_done else unpacking
+
+    def _keep(self, unpacking: Unpacking) -> None:
+        self.records += unpacking.take(_UNPACKED_BYTES)
+
+
+@dataclass(eq=False)
+class SpanCursor(Cursor):
+    """It has its records in `spans`."""
+
+    spans: Spans = NO_SPANS
+    as_spans: ClassVar[bool] = True
+
+    def _keep(self, unpacking: Unpacking) -> None:
+        self.spans = Spans.joined([self.spans, *unpacking.take_spans(_UNPACKED_BYTES)])
 
 
 _Asked: TypeAlias = dict[Cursor, tuple[int, Leader]]  # at which offset, and of whom
@@ -111,7 +127,7 @@ class Fetcher:
         policies = await self._leaders.config(topics, "cleanup.policy") or {}
         return {topic for topic, policy in policies.items() if "compact" in policy}
 
-    async def fetch(self, cursors: list[Cursor]) -> None:
+    async def fetch(self, cursors: Sequence[Cursor]) -> None:
         """Advance each cursor by what its partition holds right now, up to a few megabytes. Raises `LogChanged`."""
         if any(cursor.unpacking for cursor in cursors):
             await asyncio.sleep(0)  # there may be no request to wait for
@@ -125,7 +141,7 @@ class Fetcher:
             await self._advance(asked, response)
         await self._back_off_unless(all(cursor.answered for cursor in cursors))
 
-    async def wait(self, cursors: list[Cursor], seconds: float) -> None:
+    async def wait(self, cursors: Sequence[Cursor], seconds: float) -> None:
         """Like `fetch`, but wait for data, and return as soon as one broker has some."""
         for node, group in self._by_leader(cursors).items():
             if node not in self._polls:
@@ -195,7 +211,7 @@ class Fetcher:
             self.answers.note(partition, f"Kafka says that {why}.")
         return leader
 
-    def _by_leader(self, cursors: list[Cursor]) -> dict[int, dict[Cursor, Leader]]:
+    def _by_leader(self, cursors: Sequence[Cursor]) -> dict[int, dict[Cursor, Leader]]:
         groups: dict[int, dict[Cursor, Leader]] = defaultdict(dict)
         for cursor in cursors:
             if leader := self._leader_of(cursor.partition):
@@ -279,7 +295,9 @@ class Fetcher:
                     if answer.records:
                         found.lineage.extend(answer.records, asked[found][1].epoch)
                         aborted = [(one.producer_id, one.first_offset) for one in answer.aborted_transactions or ()]
-                        found.unpacking = Unpacking(answer.records, aborted, found.offset, found.longest_value)
+                        found.unpacking = Unpacking(
+                            answer.records, aborted, found.offset, found.longest_value, as_spans=found.as_spans
+                        )
                         found.unpack()
 
     async def _what_changed(self, cursor: Cursor, diverging: Any) -> LogChanged:

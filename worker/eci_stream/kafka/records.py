@@ -12,7 +12,7 @@ from eci_stream.kafka.codecs import unpack
 CODEC_BITS: Final = 0x07
 LONGEST_KEY: Final = 4096  # more than any key of the changelog. Of other keys, only their presence counts
 NO_TIMESTAMP: Final = -1
-_BROKERS_TIME_BIT: Final = 0x08
+BROKERS_TIME_BIT: Final = 0x08
 
 
 class Record(Protocol):
@@ -121,7 +121,7 @@ def records_in(header: BatchHeader, body: memoryview, longest: int) -> Iterator[
         end = reader.position + length
         reader.read(1)
         timestamp = header.base_timestamp + reader.varint()
-        if header.attributes & _BROKERS_TIME_BIT:
+        if header.attributes & BROKERS_TIME_BIT:
             timestamp = header.max_timestamp
         offset = header.base_offset + reader.varint()
         key = reader.field(reader.varint(), LONGEST_KEY)
@@ -144,7 +144,7 @@ def records_in_old_format(message: memoryview, longest: int) -> Iterator[tuple[B
     shift = outer.offset - max((record.offset for record, _, _ in inner(0)), default=0)
     for record, _, length in inner(longest):
         record.offset += shift
-        if attributes & _BROKERS_TIME_BIT:
+        if attributes & BROKERS_TIME_BIT:
             record.timestamp = outer.timestamp
         yield record, length
 
