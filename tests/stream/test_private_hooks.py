@@ -119,6 +119,7 @@ ATTRIBUTES = {
     "aiokafka:AIOKafkaProducer": "_sender _closed _message_accumulator client",
     "aiokafka.errors": "kafka_errors",
     "aiokafka.client": "MetadataRequest",
+    "aiokafka.conn": "READER_LIMIT",
     "aiokafka.conn:AIOKafkaConnection": (
         "prepare encode RESPONSE_TYPE decode _requests _request_timeout _sasl_plain_password _sasl_oauth_token_provider"
     ),

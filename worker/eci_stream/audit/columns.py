@@ -1,10 +1,11 @@
 """The intervals or the outcomes among some records, as tables of numbers with no object for each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from ctypes import sizeof
 
 from eci_stream.audit.scanner import Scanner
 from eci_stream.audit.track_keys import TrackKeys
+from eci_stream.kafka.records import Record
 from eci_stream.kafka.spans import Spans
 from eci_stream.machine.records import Byte, Row, Shared, record
 from eci_stream.machine.tables import Table, Text
@@ -63,6 +64,8 @@ class Columns(Shared):
         self.levels.reserve(count)
         self.sources: list[Spans] = []  # what the events' addresses point into
 
-    def unread(self) -> Sequence[int]:
-        places: list[int] = (~self.events.array()["is_read"]).nonzero()[0].tolist()
-        return places
+    def unread(self, records: Spans) -> Iterable[tuple[int, Record]]:
+        """Each with its place."""
+        is_unread = ~self.events.array()["is_read"]
+        places = is_unread.nonzero()[0].tolist()
+        return zip(places, records.where(is_unread), strict=True) if places else ()

@@ -5,14 +5,14 @@ So all that was published before the move is stored first. Then all histories en
 """
 
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 from functools import partial
 from typing import Final
 
 from aiokafka import TopicPartition
-from sqlalchemy import Engine, text
+from sqlalchemy import Connection, Engine, text
 
 from eci_stream.audit import positions
 from eci_stream.audit.database import release_locks_if_frozen
@@ -43,6 +43,11 @@ class Crossing:
         self._database = database
         self._app = app
         self._met: list[Move] = []
+        self.crossed: Collection[int] = ()  # the times of the moves that any writer had crossed, at the last look
+
+    def look(self, connection: Connection) -> Collection[int]:
+        self.crossed = crossed = read_crossed(connection, self._app).keys()
+        return crossed
 
     async def cross_next(
         self,
@@ -105,7 +110,7 @@ class Crossing:
 
     def _uncrossed(self, moves: Iterable[Move]) -> list[Move]:
         with self._database.connect() as connection:
-            crossed = read_crossed(connection, self._app)
+            crossed = self.look(connection)
         return [move for move in moves if move.at not in crossed]
 
     def begin_histories(self, move: Move) -> None:

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Collection
+import time
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Final, NamedTuple, NoReturn
@@ -12,6 +13,7 @@ from sqlalchemy import Connection, Engine, text
 
 from eci_stream.audit import totals
 from eci_stream.audit.database import DatabaseError, describe_failure, release_locks_if_frozen
+from eci_stream.audit.positions import Source
 from eci_stream.audit.records import UNREADABLE, parse_outcome
 from eci_stream.audit.replaying import JournalReplay, UnknownStart, read_histories
 from eci_stream.audit.tasks import in_thread
@@ -24,6 +26,7 @@ from eci_stream.settings import Settings
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS: Final = 1.0
+_IDLE_SECONDS: Final = 10.0
 _PAUSE_AFTER_FAILURE_SECONDS: Final = 15.0
 _SERIES_PER_STEP: Final = 200
 
@@ -80,10 +83,20 @@ class Due(NamedTuple):
 
 
 async def erase_when_due(
-    settings: Settings, database: Engine, fetcher: Fetcher, partitions: Callable[[], Collection[int]]
+    settings: Settings,
+    database: Engine,
+    fetcher: Fetcher,
+    partitions: Callable[[], Collection[int]],
+    offsets: Callable[[], Mapping[Source, int]],
 ) -> NoReturn:
-    """No failure here stops the storing."""
+    """`offsets` gives how far this writer has stored. No failure here stops the storing."""
+    seen, seen_at = None, 0.0
     while True:
+        # An order falls due when records are stored, and it is rare that another writer stores them.
+        if seen == (now := (partitions(), offsets())) and time.monotonic() < seen_at + _IDLE_SECONDS:
+            await asyncio.sleep(_POLL_SECONDS)
+            continue
+        seen, seen_at = now, time.monotonic()
         try:
             while (mine := partitions()) and (due := await in_thread(partial(next_due, database, settings.app, mine))):
                 through = await _count_by_topic(due, fetcher, settings.topics.outcomes)

@@ -8,7 +8,7 @@ import asyncio
 import logging
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack, contextmanager
 from functools import partial
 from typing import ClassVar, Final, NoReturn, TypeVar
@@ -27,6 +27,7 @@ from eci_stream.audit.tasks import briefly, cancel, in_thread
 from eci_stream.kafka.failures import Remedy
 from eci_stream.kafka.fetch import Fetcher
 from eci_stream.kafka.lineage import LogChanged
+from eci_stream.kafka.records import Record
 from eci_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -161,10 +162,10 @@ class Follower(ABC):
             )
 
 
-def readable(part: Slice, parse: Callable[[bytes], T]) -> dict[int, T]:
+def readable(part: Slice, placed: Iterable[tuple[int, Record]], parse: Callable[[bytes], T]) -> dict[int, T]:
     """What `parse` takes, by place. Only the worker should write to these topics, so any other is passed over."""
     parsed = {}
-    for place, record in enumerate(part.records):
+    for place, record in placed:
         try:
             if record.value is not None:
                 parsed[place] = parse(record.value)

@@ -65,7 +65,7 @@ class HealthFollower(Follower):
             self._advance(connection, batch)
             cursor = driver(connection).cursor()
             for part in batch:
-                changes = readable(part, _parse_storable).values()
+                changes = readable(part, enumerate(part.records), _parse_storable).values()
                 store_health(cursor, self._app, _not_outdated(cursor, self._app, part.source.partition, changes))
 
 

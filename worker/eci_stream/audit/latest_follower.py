@@ -12,8 +12,8 @@ from sqlalchemy import Engine, text
 from sqlalchemy.exc import DBAPIError
 
 from eci_stream.audit import positions, waiting
+from eci_stream.audit.crossing import Crossing
 from eci_stream.audit.database import cause, driver, release_locks_if_frozen
-from eci_stream.audit.ended_states import read_crossed
 from eci_stream.audit.extents import read_extents_of
 from eci_stream.audit.following import Follower
 from eci_stream.audit.pairs import without_pairs
@@ -42,11 +42,12 @@ _LOCK: Final = text("""
 class LatestFollower(Follower):
     view = "eci.latest"
 
-    def __init__(self, settings: Settings, database: Engine) -> None:
+    def __init__(self, settings: Settings, database: Engine, crossing: Crossing) -> None:
         topics = settings.topics
         super().__init__(settings, database, {"intervals": topics.intervals, "endings": topics.outcomes})
         self._changelog = topics.changelog
         self._changelog_id = ""
+        self._crossing = crossing
         self._tracks = Tracks(database, settings.app)
 
     def _all_topics(self) -> Collection[str]:
@@ -54,7 +55,7 @@ class LatestFollower(Follower):
 
     async def _is_outdated(self, fetcher: Fetcher) -> bool:
         """A worker that has lost its state publishes no outcome for what was waiting."""
-        return await self._read_changelog_id(fetcher) != self._changelog_id
+        return await self._read_changelog_id(fetcher, len(self._crossing.crossed)) != self._changelog_id
 
     async def _prepare(self, fetcher: Fetcher, admin: KafkaAdminClient, partition: int, *, is_lost: bool) -> None:
         async def end_of(where: TopicPartition) -> int:
@@ -62,24 +63,25 @@ class LatestFollower(Follower):
             return extents[Source("", where.partition)].end
 
         self._tracks = Tracks(self._database, self._app)  # the database may not be the one that it remembers
-        self._changelog_id = await self._read_changelog_id(fetcher)
+        self._changelog_id = await self._read_changelog_id(fetcher, await in_thread(self._count_moves))
         if is_lost or await in_thread(partial(self._stored_changelog_id, partition)) != self._changelog_id:
             extents = await self._read_extents(admin)
             seed = await read_seed(self._settings, fetcher, partition, end_of)
             await in_thread(partial(self._replace, partition, seed, extents))
             log.info("eci.latest starts partition %d from %d waiting forecasts.", partition, len(seed.issues))
 
-    async def _read_changelog_id(self, fetcher: Fetcher) -> str:
+    async def _read_changelog_id(self, fetcher: Fetcher, moves: int) -> str:
         """With its partition count and the moves so far, since a move takes what waits to other partitions.
 
         The count alone would miss a move to partitions that had been added by hand.
         """
-        topic_id, moves = await fetcher.topic_id(TopicPartition(self._changelog, 0)), await in_thread(self._count_moves)
+        topic_id = await fetcher.topic_id(TopicPartition(self._changelog, 0))
         return f"{topic_id}/{fetcher.known_count(self._changelog)}/{moves}"
 
     def _count_moves(self) -> int:
+        """Later ones are noticed by the writer: when it meets one, and in each survey."""
         with self._database.connect() as connection:
-            return len(read_crossed(connection, self._app))
+            return len(self._crossing.look(connection))
 
     def _stored_changelog_id(self, partition: int) -> str | None:
         with self._database.connect() as connection:

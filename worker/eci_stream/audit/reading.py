@@ -5,7 +5,6 @@ import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from operator import attrgetter
 from typing import Final
 from uuid import UUID
 
@@ -25,8 +24,6 @@ _FETCHES_PER_BATCH: Final = 4
 _ENOUGH_RECORDS: Final = 40_000
 _ENOUGH_BYTES: Final = 4 << 20  # of one partition, held back for another topic
 _SILENCE_SECONDS: Final = 30
-
-_timestamp: Final = attrgetter("timestamp")
 
 
 class Reading:
@@ -119,10 +116,10 @@ class PacedReading(Reading):
             cursors = {s: cursor for s, cursor in self._cursors.items() if s.partition == partition and cursor.spans}
             # A transaction's records share their timestamp, and the last one fetched may have more to come.
             if behind := [cursor for cursor in cursors.values() if not cursor.at_end]:
-                slowest = min(behind, key=lambda cursor: _timestamp(cursor.spans[-1]))
+                slowest = min(behind, key=lambda cursor: int(cursor.spans.timestamps[-1]))
                 cut = bisect_right if _is_full(slowest) else bisect_left
-                reached = _timestamp(slowest.spans[-1])
-                counts |= {s: cut(cursor.spans, reached, key=_timestamp) for s, cursor in cursors.items()}
+                reached = slowest.spans.timestamps[-1]
+                counts |= {s: cut(cursor.spans.timestamps, reached) for s, cursor in cursors.items()}
                 if _is_full(slowest):  # whatever the clocks did, it moves on
                     counts |= {s: len(cursor.spans) for s, cursor in cursors.items() if cursor is slowest}
         return counts
@@ -147,7 +144,7 @@ class BatchSize:
 
 
 def _is_full(cursor: SpanCursor) -> bool:
-    return bool(cursor.spans) and len(cursor.spans) * len(cursor.spans[-1].value or b"") >= _ENOUGH_BYTES
+    return bool(cursor.spans) and len(cursor.spans) * int(cursor.spans.value_sizes[-1]) >= _ENOUGH_BYTES
 
 
 def _cursor(source: Source, extent: Extent, start: Position) -> SpanCursor:

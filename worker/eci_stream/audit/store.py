@@ -57,7 +57,7 @@ _MARK_DUPLICATES = text("""
     ))
 """)
 # Postgres takes in one chunk while the next is parsed.
-_CHUNK = 2000
+_CHUNK = 4000
 BAD_DATA = (psycopg.DataError, psycopg.errors.CheckViolation, psycopg.errors.ProgramLimitExceeded, ValueError)
 
 
@@ -172,11 +172,10 @@ class _Transaction:
         history, columns = self._histories[part.source.partition], self._tracks.new_columns(len(records))
         layout.read_records(columns, records, are_outcomes=True)
         is_numbered = columns.events.array()["is_read"].copy()
-        unread = zip(columns.unread(), records.where(~is_numbered), strict=True)
-        parsed = dict(self._parse(parse_outcome, part, unread))
+        parsed = dict(self._parse(parse_outcome, part, columns.unread(records)))
         layout.read_parsed(columns, {place: one for place, one in parsed.items() if isinstance(one, Outcome)})
         is_numbered[list(parsed)] = True
-        numbers = history.outcomes + np.cumsum(is_numbered, dtype=np.int64)
+        numbers = history.outcomes + is_numbered.cumsum(dtype=np.int64)
         history.outcomes = int(numbers[-1])
         self._revisions += [(history.id, int(numbers[at]), r) for at, r in parsed.items() if isinstance(r, Revision)]
         self._tracks.register(columns.keys, columns.levels.array()["key"])

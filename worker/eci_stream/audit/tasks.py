@@ -4,11 +4,13 @@ import asyncio
 import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 _CLOSING_SECONDS = 2
+_WATCH_SECONDS = 10  # how long the thread that waits for a stop may outlive the work
 
 
 async def in_thread(call: Callable[[], T]) -> T:
@@ -30,7 +32,9 @@ async def until(stop: threading.Event, work: Coroutine[Any, Any, None]) -> None:
     """Run `work` until it ends, or cancel it once `stop` is set."""
     task = asyncio.create_task(work)
     while not (task.done() or stop.is_set()):
-        await asyncio.wait([task], timeout=0.2)
+        stopping = asyncio.create_task(in_thread(partial(stop.wait, _WATCH_SECONDS)))
+        await asyncio.wait([task, stopping], return_when=asyncio.FIRST_COMPLETED)
+        stopping.cancel()
     if stop.is_set():
         await cancel([task])
     else:

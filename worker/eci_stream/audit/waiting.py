@@ -2,7 +2,6 @@
 
 from binascii import a2b_hex
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Final, NamedTuple
 
 import msgspec
@@ -18,7 +17,6 @@ from eci_stream.audit.records import Issue as Issue
 from eci_stream.audit.store import Slice
 from eci_stream.audit.tracks import Tracks
 from eci_stream.formats.published import in_json
-from eci_stream.kafka.spans import OFFSET, TIMESTAMP
 from eci_stream.machine.byte_ranges import put_big_endian
 from eci_stream.machine.records import Byte
 from eci_stream.machine.routines import routine
@@ -73,11 +71,9 @@ def read(tracks: Tracks, part: Slice, *, checks_all: bool = False) -> Read:
     records, columns = part.records, tracks.new_columns(len(part.records))
     if not checks_all:
         layout.read_records(columns, records, are_outcomes=part.source.stream != "intervals")
-    if unread := columns.unread():
-        others = replace(part, records=records.where(~columns.events.array()["is_read"]))
-        layout.read_parsed(columns, {unread[at]: issue for at, issue in readable(others, _parse_storable).items()})
-    timestamps = records.table[:, TIMESTAMP][_register(tracks, columns)]
-    return Read(columns, records.table[:, OFFSET].copy(), timestamps)
+    layout.read_parsed(columns, readable(part, columns.unread(records), _parse_storable))
+    timestamps = records.timestamps[_register(tracks, columns)]
+    return Read(columns, records.offsets.copy(), timestamps)
 
 
 def apply(cursor: Cursor[Any], tally: int, added: Read, ended: Read) -> None:

@@ -61,7 +61,10 @@ class AuditWriter:
         self._size = BatchSize()
         self._crossing = Crossing(self._database, settings.app)
         self._partitions: frozenset[int] = frozenset()
-        self._followers = [follower(settings, self._database) for follower in (HealthFollower, LatestFollower)]
+        self._followers = [
+            HealthFollower(settings, self._database),
+            LatestFollower(settings, self._database, self._crossing),
+        ]
         self._is_starting = True
         self._warned_at = 0.0
 
@@ -112,7 +115,9 @@ class AuditWriter:
                 asyncio.create_task(self._write(membership, fetcher, admin)),
                 asyncio.create_task(self._watch(membership, admin)),
                 asyncio.create_task(self._tend_segments(keep)),
-                asyncio.create_task(erase_when_due(self._settings, self._database, fetcher, self._being_stored)),
+                asyncio.create_task(
+                    erase_when_due(self._settings, self._database, fetcher, self._being_stored, lambda: self._offsets)
+                ),
                 *(asyncio.create_task(follower.run(lambda: self._partitions)) for follower in self._followers),
             ]
             if keep is not None:
@@ -232,6 +237,7 @@ class AuditWriter:
             with self._database.connect() as connection:
                 upgrade(connection)
                 stored = positions.read(connection, app)
+                self._crossing.look(connection)
         finally:  # the lag goes on rising while Postgres is away
             extents = self._extents = read_extents(admin, self._settings)
             self._measure_lag()

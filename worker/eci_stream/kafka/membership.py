@@ -28,6 +28,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             session_timeout_ms=10_000,
             heartbeat_interval_ms=2_000,
             rebalance_timeout_ms=15_000,
+            consumer_timeout_ms=10_000,  # how often it looks for something to fetch, and it never has any
             **connection_options(settings),
         )
         answers.listen_to(self._consumer._client, group)

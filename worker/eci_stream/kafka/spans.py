@@ -70,12 +70,24 @@ class Spans(Sequence[Record]):
         """The table, for a routine. These spans must be kept for as long as it is used."""
         return self.table.ravel()
 
+    @property
+    def offsets(self) -> Ints:
+        return self.table[:, OFFSET]
+
+    @property
+    def timestamps(self) -> Ints:
+        return self.table[:, TIMESTAMP]
+
+    @property
+    def value_sizes(self) -> Ints:
+        return self.table[:, VALUE_SIZE]
+
     def where(self, is_kept: NDArray[np.bool_]) -> "Spans":
         table = self.table[is_kept]
         return Spans(table, [(len(table), buffer) for _, buffer in self._buffers])
 
     def count_before(self, offset: int) -> int:
-        return int(self.table[:, OFFSET].searchsorted(offset))
+        return int(self.offsets.searchsorted(offset))
 
     def __len__(self) -> int:
         return len(self.table)
