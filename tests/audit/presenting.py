@@ -30,7 +30,7 @@ class Present:
         """An outcome has all of an interval's fields that are stored, so it can stand for one."""
         with self._filler.database.begin() as connection:
             records = [
-                Spans.of(self._record(event, timestamp) for event in events if "id" in event)
+                Spans.of(self._record(event, timestamp) for event in events if type(event) is bytes or "id" in event)
                 for events in (intervals, outcomes)
             ]
             read = [
@@ -53,4 +53,4 @@ class Present:
 
     def _record(self, event, timestamp):
         self._offset += 1
-        return FakeRecord(self._offset, timestamp, None, msgspec.json.encode(event))
+        return FakeRecord(self._offset, timestamp, None, event if type(event) is bytes else msgspec.json.encode(event))
