@@ -62,10 +62,11 @@ $(BIN)/pip $(PEERS)/bin/pip:
 	$(PYTHON) -m venv $(@:/bin/pip=)
 
 $(VENV)/%.installed: requirements/%.txt pyproject.toml | $(BIN)/pip
-	@echo "Installing $< into $(VENV). The first time takes a minute or two."
+	@echo "Installing $< into $(VENV), and compiling. The first time takes a few minutes."
 	@$(BIN)/python $(INSTALL) --require-hashes -r $<
 	@$(BIN)/python $(INSTALL) --no-build-isolation --editable .
 	@$(BIN)/python -m compileall -q worker
+	@test $* = tools || $(BIN)/python -m eci_stream.shipping
 	@touch $@
 
 $(PEERS)/installed: requirements/bench.txt | $(PEERS)/bin/pip

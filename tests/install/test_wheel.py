@@ -33,6 +33,14 @@ for method in BUILT_IN:
     print(hashlib.sha256(result.lower.tobytes() + result.upper.tobytes()).hexdigest())
 print("numba" in sys.modules)
 """
+EVERY_ROUTINE = """
+import sys
+from eci_stream.machine import routines
+from eci_stream.shipping import builds
+builds()
+routines.load_routines("eci_stream")
+print(len(routines._routines), "numba" in sys.modules)
+"""
 
 
 def run(*command, **options):
@@ -91,6 +99,14 @@ def test_a_wheel_needs_no_compiling_and_gives_the_bits_of_code_made_for_this_pro
     *shipped, has_compiled = run(sys.executable, "-c", EVERY_METHOD, env=os.environ | {"PYTHONPATH": tmp_path}).split()
     assert has_compiled == "False" and len(shipped) == len(BUILT_IN)
     assert shipped == run(sys.executable, "-c", EVERY_METHOD).split()[:-1]
+
+
+def test_a_wheel_holds_every_routine(wheel, tmp_path):
+    zipfile.ZipFile(wheel).extractall(tmp_path)
+    env = os.environ | {"PYTHONPATH": tmp_path, "NUMBA_CACHE_DIR": tmp_path / "cache"}
+    count, has_compiled = run(sys.executable, "-c", EVERY_ROUTINE, env=env).split()
+    marks = sum(path.read_text().count("\n@routine\n") for path in (ROOT / "worker").rglob("*.py"))
+    assert (int(count), has_compiled) == (marks, "False") and marks > 10
 
 
 def test_the_local_extra_from_git_runs_the_demo_with_no_java_or_maven(repository, tmp_path):

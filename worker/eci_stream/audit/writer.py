@@ -18,7 +18,7 @@ from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 from kafka import KafkaAdminClient
 
-from eci_stream.audit import failures, layout, pairs, positions, quantile_rows, rows, waiting
+from eci_stream.audit import failures, positions
 from eci_stream.audit.crossing import Crossing
 from eci_stream.audit.database import DatabaseError, describe_failure, open_database
 from eci_stream.audit.erasing import erase_when_due
@@ -37,7 +37,7 @@ from eci_stream.errors import EciError
 from eci_stream.kafka.failures import Remedy
 from eci_stream.kafka.fetch import Fetcher
 from eci_stream.kafka.membership import Membership
-from eci_stream.kafka.spans import find_spans
+from eci_stream.machine.routines import load_routines
 from eci_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -96,7 +96,8 @@ class AuditWriter:
         # A refusal or a lost database ends the session before it joins the group, and so disturbs no other writer.
         if self._is_starting:
             await in_thread(self._check_database)
-        await in_thread(_load_routines)
+        # One that is not on disk takes seconds to compile, which must hold up neither a transaction nor the group.
+        await in_thread(partial(load_routines, "eci_stream.audit", "eci_stream.kafka.spans"))
         async with AsyncExitStack() as stack:
             admin = await in_thread(partial(open_admin, self._settings))
             stack.push_async_callback(lambda: briefly(in_thread(admin.close)))
@@ -268,10 +269,3 @@ class AuditWriter:
             level = logging.WARNING if remedy in (Remedy.RETRY, Remedy.REJOIN) else logging.ERROR
             log.log(level, "The audit writer is waiting for %s", waiting_for, exc_info=None if remedy else error)
         self._status.connected, self._status.waiting_for = False, waiting_for
-
-
-def _load_routines() -> None:
-    """One that is not on disk takes seconds to compile, which must hold up neither a transaction nor the group."""
-    writers = rows.write_outcomes, quantile_rows.write_quantiles, waiting.write_waiting
-    for routine in (find_spans, layout.read_events, pairs.find_pairs, *writers):
-        routine.load()

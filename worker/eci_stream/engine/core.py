@@ -78,7 +78,7 @@ class Engine:
         """Load the compiled code now, so that no batch has to wait for it."""
         for calibration in {self.policy.default, *(calibration for _, calibration in self.policy.rules)}:
             Kernel(calibration)
-        load_routines()
+        load_routines("eci_stream.engine")
 
     def pool_for(self, calibration: Calibration) -> CalibratorPool:
         if calibration not in self._pools:

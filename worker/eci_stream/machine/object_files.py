@@ -37,20 +37,24 @@ class Build(NamedTuple):
 
 
 def address_of(build: Build) -> int:
-    """The function's address. It is compiled only if no folder has it."""
     with _lock:
         if build.name not in _engines:
-            file_name = _file_name(build, llvmlite.__version__, _processor())
-            code = _read(_file_name(build), [_SHIPPED]) or _read(file_name, _folders())
-            if code is None:
-                code, stands_alone = _object_code(*build.compile_to_ir(), _processor())
-                if stands_alone and build.is_current():
-                    _write(file_name, code, _folders())
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(_processor()))
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code_of(build)))
             engine.finalize_object()
             _engines[build.name] = engine
         return int(_engines[build.name].get_function_address(_ENTRY_POINT))
+
+
+def code_of(build: Build) -> bytes:
+    """It is compiled only if no folder has it."""
+    file_name = _file_name(build, llvmlite.__version__, _processor())
+    code = _read(_file_name(build), [_SHIPPED]) or _read(file_name, _folders())
+    if code is None:
+        code, stands_alone = _object_code(*build.compile_to_ir(), _processor())
+        if stands_alone and build.is_current():
+            _write(file_name, code, _folders())
+    return code
 
 
 def write_for_shipping(build: Build, folder: Path) -> None:

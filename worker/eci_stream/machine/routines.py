@@ -74,10 +74,11 @@ class Routine(Generic[_Arguments]):
 routine: Final = Routine
 
 
-def load_routines() -> None:
-    """All that have been imported."""
+def load_routines(*modules: str) -> None:
+    """Those of these modules or packages, which must have been imported. Another thread may be importing others."""
     for one in tuple(_routines):
-        one.load()
+        if one.function.__module__.startswith(modules):
+            one.load()
 
 
 def _name_addresses() -> None:

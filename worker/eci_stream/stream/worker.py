@@ -71,11 +71,15 @@ def _write_audit(
 def _load_methods(settings: Settings, monitor: Monitor) -> None:
     """On a small share of a core, compiling outlasts a liveness probe's patience. A restart would only begin again."""
     from eci_stream.engine.core import Engine
-    from eci_stream.kafka import outbox  # noqa: F401 - so that its routine is loaded with the engine's
+    from eci_stream.kafka.outbox import pack_records
+
+    def load() -> None:
+        Engine(settings.policy()).warm_up()
+        pack_records.load()
 
     monitor.wait_for("its methods to be compiled, which only a first start needs")
     with ThreadPoolExecutor(1) as pool:
-        loading = pool.submit(Engine(settings.policy()).warm_up)
+        loading = pool.submit(load)
         while wait([loading], timeout=1).not_done:
             monitor.tick()
             monitor.log_a_long_wait()
