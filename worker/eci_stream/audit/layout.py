@@ -16,7 +16,6 @@ from eci_stream.audit.records import Issue
 from eci_stream.audit.scanner import NULL, Scanner
 from eci_stream.audit.track_keys import NO_KEY
 from eci_stream.engine.published import Outcome
-from eci_stream.kafka.records import NO_TIMESTAMP, Bare
 from eci_stream.kafka.spans import OFFSET, VALUE, VALUE_SIZE, WIDTH, Spans
 from eci_stream.machine.byte_ranges import put_big_endian
 from eci_stream.machine.marks import native
@@ -38,7 +37,7 @@ def read_parsed(columns: Columns, parsed: Mapping[int, Outcome] | Mapping[int, I
     """Fill the places that are still unread. Raises ValueError for an id or a time that cannot be stored."""
     if not parsed:
         return
-    records = Spans.of(Bare(place, NO_TIMESTAMP, None, _in_layout(event)) for place, event in parsed.items())
+    records = Spans.of_values(list(parsed), list(map(_in_layout, parsed.values())))
     columns.sources.append(records)
     if read_events(columns, records.flat, isinstance(next(iter(parsed.values())), Outcome), True) < len(records):
         raise RuntimeError("audit/layout.py does not read all that engine/published.py defines.")
@@ -53,8 +52,9 @@ def time_in_layout(text: str) -> str:
 
 
 def _in_layout(event: Outcome | Issue) -> bytes:
+    """The event is changed to how the layout spells it."""
     a2b_hex(event.id)
-    event = msgspec.structs.replace(event, time=time_in_layout(event.time), issued_at=time_in_layout(event.issued_at))
+    event.time, event.issued_at = time_in_layout(event.time), time_in_layout(event.issued_at)
     if isinstance(event, Outcome):
         event.observed_at = None if event.observed_at is None else time_in_layout(event.observed_at)
         event.quantiles = event.quantiles or None

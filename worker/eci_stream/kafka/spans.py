@@ -43,6 +43,15 @@ class Spans(Sequence[Record]):
         return cls(table, [(len(table), buffer)])
 
     @classmethod
+    def of_values(cls, offsets: list[int], values: list[bytes]) -> Self:
+        """With no keys and no timestamps."""
+        table, buffer = np.full((len(values), WIDTH), -1, np.int64), np.frombuffer(b"".join(values), np.uint8)
+        sizes = np.fromiter(map(len, values), np.int64, len(values))
+        table[:, OFFSET], table[:, VALUE_SIZE] = offsets, sizes
+        table[:, VALUE] = buffer.ctypes.data + sizes.cumsum() - sizes
+        return cls(table, [(len(table), buffer)])
+
+    @classmethod
     def in_batch(cls, header: BatchHeader, body: memoryview) -> Self | None:
         """`body` is not compressed. None if it is damaged, or a record has headers or a very long key."""
         if not 0 <= header.record_count <= len(body) // _SHORTEST_RECORD:
@@ -93,8 +102,7 @@ class Spans(Sequence[Record]):
         return len(self.table)
 
     def __iter__(self) -> Iterator[Record]:
-        for row in self.table.tolist():  # a generator, so that it keeps the buffers
-            yield _record(*row)
+        yield from map(_record, *self.table.T.tolist())  # a generator, so that it keeps the buffers
 
     @overload
     def __getitem__(self, place: int) -> Record: ...
