@@ -3,7 +3,10 @@
 import base64
 import json
 import math
+import os
+import signal
 
+import psutil
 import pytest
 
 from eci_stream.kafka.partitioning import home_partition
@@ -153,3 +156,14 @@ def test_a_restart_with_other_settings_keeps_the_waiting_forecast_and_still_veri
 def test_with_no_database_it_says_what_to_set():
     result = eci("worker", check=False)
     assert (result.returncode, "--only stream" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(("only", "started"), [("audit", "is storing"), ("stream", "Ready")])
+def test_a_stop_signal_that_another_thread_takes_stops_it(settings, only, started):
+    """Linux gives a signal to any thread that is ready for it, and prefers the one whose id is named."""
+    ensure_topics(settings)
+    with Worker(settings, "--only", only) as worker:
+        worker.wait_until(lambda: started in worker.log, 120)
+        oldest_other = next(thread.id for thread in psutil.Process(worker.pid).threads() if thread.id != worker.pid)
+        os.kill(oldest_other, signal.SIGTERM)
+        assert worker.wait() == 0 and "Stopped" in worker.log

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Final, Literal
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _RETRY_SECONDS: Final = 2
 _AUDIT_STOP_SECONDS: Final = 20
+_SIGNAL_SECONDS: Final = 0.5
 
 
 def run_worker(
@@ -46,7 +48,9 @@ def run_worker(
             stack.enter_context(run_webhook(settings, monitor.registry, stop))
         stack.callback(stop.set)
         if only == "audit":
-            stop.wait()
+            # Only this thread runs a signal's handler, and a signal that another thread takes does not wake it.
+            while not stop.is_set():
+                time.sleep(_SIGNAL_SECONDS)
         else:
             _stream(settings, resume_from, monitor, stop)
     if failures:
