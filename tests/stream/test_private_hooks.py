@@ -75,6 +75,7 @@ SIGNATURES = {
         "async _do_sasl_handshake()",
         "authenticator_oauth()",
         "send(request, expect_response=)",
+        "_handle_frame(resp)",
         "close(reason=, exc=)",
     ],
     "aiokafka.conn": [
@@ -122,6 +123,7 @@ ATTRIBUTES = {
     "aiokafka.conn": "READER_LIMIT",
     "aiokafka.conn:AIOKafkaConnection": (
         "prepare encode RESPONSE_TYPE decode _requests _request_timeout _sasl_plain_password _sasl_oauth_token_provider"
+        " _read _reader"
     ),
     "aiokafka.client:AIOKafkaClient": "_client_id _conns _sasl_oauth_token_provider",
     "aiokafka.consumer.group_coordinator:GroupCoordinator": "_pending_exception _coordination_task",

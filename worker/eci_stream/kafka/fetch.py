@@ -23,13 +23,14 @@ from kafka.protocol.consumer import FetchRequest, FetchResponse, ListOffsetsRequ
 from eci_stream.kafka.answers import Answers
 from eci_stream.kafka.batches import LONGEST_VALUE, Unpacking
 from eci_stream.kafka.failures import Remedy, describe_answer, remedy_for
+from eci_stream.kafka.frames import read_responses_quickly
 from eci_stream.kafka.leaders import Leader, Leaders
 from eci_stream.kafka.lineage import Expired, Lineage, LogChanged, Recreated, Truncated
 from eci_stream.kafka.options import REQUEST_SECONDS, connection_options
 from eci_stream.kafka.raw import forbid_topic_creation
 from eci_stream.kafka.records import Record
 from eci_stream.kafka.spans import NO_SPANS, Spans
-from eci_stream.kafka.wire import Exchange, read_responses_without_pauses
+from eci_stream.kafka.wire import Exchange
 from eci_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -93,7 +94,7 @@ class Fetcher:
 
     def __init__(self, settings: Settings, answers: Answers | None = None) -> None:
         forbid_topic_creation()
-        read_responses_without_pauses()
+        read_responses_quickly()
         self._client = AIOKafkaClient(
             client_id="eci-worker", request_timeout_ms=REQUEST_SECONDS * 1000, **connection_options(settings)
         )

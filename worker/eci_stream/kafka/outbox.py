@@ -50,11 +50,11 @@ class RecordBatch(Shared):
     def _set_producer_state(self, producer_id: int, producer_epoch: int, base_sequence: int) -> None:
         self._producer = (producer_id, producer_epoch, base_sequence)
 
-    def _build(self) -> bytes:
+    def _build(self) -> memoryview:
         data, times = self.data.content(), (self._timestamp, self._timestamp)
         _CHECKED.pack_into(data, _START.size, _TRANSACTIONAL, self.count - 1, *times, *self._producer, self.count)
         _START.pack_into(data, 0, 0, len(data) - _BEFORE_THE_REST, -1, _FORMAT, crc32c(data[_START.size :]))
-        return bytes(data)
+        return data
 
 
 class Outbox:

@@ -10,6 +10,7 @@ from aiokafka.protocol.transaction import EndTxnRequest, TxnOffsetCommitRequest
 from aiokafka.structs import OffsetAndMetadata
 
 from eci_stream.kafka.answers import Answers
+from eci_stream.kafka.frames import write_records_quickly
 from eci_stream.kafka.options import REQUEST_SECONDS, connection_options
 from eci_stream.kafka.outbox import Outbox
 from eci_stream.kafka.raw import abandon, shorten_transaction_backoff
@@ -32,6 +33,7 @@ class Transactions:
 
     def __init__(self, settings: Settings, transactional_id: str, answers: Answers) -> None:
         shorten_transaction_backoff(0.002)
+        write_records_quickly()
         self.has_request_adrift = False  # if so, it may finish its transaction and must begin no other
         self._group = settings.group
         self._ends: dict[TopicPartition, int] = {}  # the offset after the last record sent to each partition

@@ -1,18 +1,10 @@
 """Sends kafka-python's requests over aiokafka's connections. aiokafka's own lack leader epochs and topic ids."""
 
 from io import BytesIO
-from typing import Any, Final, Self
+from typing import Any, Self
 
-from aiokafka import conn
 from aiokafka.errors import IncompatibleBrokerVersion
 from aiokafka.protocol.api import RequestStruct
-
-_READ_AHEAD_BYTES: Final = 64 << 20
-
-
-def read_responses_without_pauses() -> None:
-    """By default a connection stops and restarts reading after every piece of a large response."""
-    conn.READER_LIMIT = _READ_AHEAD_BYTES
 
 
 class Exchange:
