@@ -105,6 +105,24 @@ def test_the_log_stays_the_size_of_the_state_and_its_bytes_per_event_ignore_what
     assert run(waiting=1000) < 1.15 * run(waiting=100)
 
 
+def test_a_backlog_puts_snapshots_off_for_a_few_batches_and_restores_the_same_after_each():
+    log, names = Log(), [f"s{number}" for number in range(50)]
+    checkpoint, snapshots = log.restore(Policy(OGD)), set()
+
+    def live_entries():
+        return sum(key.startswith(b"journal/") and value is not None for key, value in log.latest.items())
+
+    for start in range(0, 1400, 100):
+        log.apply(checkpoint, [event for name in names for event in pairs(range(start, start + 100), series=name)])
+        snapshots.add(log.latest.get(b"series/0/s0"))
+        assert live_entries() <= 16
+        restored = log.restore(Policy(OGD)).engine
+        assert all(dump_series(restored, name) == dump_series(checkpoint.engine, name) for name in names)
+    assert len(snapshots - {None}) == 2
+    log.apply(checkpoint, [event for name in names for event in pairs(range(1400, 1430), series=name)])
+    assert live_entries() == 0
+
+
 def stored():
     log = Log()
     checkpoint = log.restore(Policy())

@@ -41,6 +41,9 @@ _PART_BYTES: Final = 512 * 1024
 # More means a larger log and a shorter replay.
 _SNAPSHOT_BYTES_PER_EVENT: Final = 256
 _SNAPSHOT_BYTES_PER_ENTRY: Final = 512
+# In a backlog the next batch would outdate a snapshot at once, and so many entries replay in under a second.
+_BACKLOG_EVENTS: Final = 8192
+_ENTRIES_TO_WAIT_IN_A_BACKLOG: Final = 16
 
 
 class Checkpoint:
@@ -74,7 +77,8 @@ class Checkpoint:
 
         writes: list[Write] = [] if changed is None else [_policy_from(first, policy)]
         self._credit += _SNAPSHOT_BYTES_PER_EVENT * len(events) + _SNAPSHOT_BYTES_PER_ENTRY * len(entries)
-        while self._stale and self._credit > 0:
+        due = self.sequence - (_ENTRIES_TO_WAIT_IN_A_BACKLOG if len(events) >= _BACKLOG_EVENTS else 0)
+        while self._stale and self._credit > 0 and next(iter(self._stale.values())) <= due:
             writes += self._snapshot(self._stale.popitem(last=False)[0])
         self._credit = min(self._credit, 0)
         return entries, writes + self._close(entries)
