@@ -4,6 +4,8 @@ The latest times are kept in full, as rows. Of older ones there remain the times
 fingerprint of each forecast, so that a producer can resend a week without a flood of rejections.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
 from ctypes import sizeof
 from itertools import islice
 from struct import Struct
@@ -16,16 +18,13 @@ from eci_stream.engine.policy import Policy
 from eci_stream.engine.series import NEVER, Series, SettledRow
 from eci_stream.engine.times import DAY_MS
 from eci_stream.machine.marks import interpreted, native
-from eci_stream.machine.tables import Ints
 
 OF_REVISION: Final = 0xFFFF  # the horizon index in a revised label's row
 
 _ROW_BYTES: Final = sizeof(SettledRow)
 _pack_time: Final = Struct("<q").pack
 _FINGERPRINT_BYTES: Final = 3
-_FINGERPRINT_OF_ROW: Final = np.dtype(
-    {"names": ["start"], "formats": [f"V{_FINGERPRINT_BYTES}"], "offsets": [24], "itemsize": _ROW_BYTES}
-)
+_TIME_AND_FINGERPRINT: Final = Struct("<q16x3s3x")  # of a row. For a few rows this is quicker than numpy
 _FINGERPRINT_DAYS: Final = 8
 # A series with few forecasts can afford more days.
 _MOST_FINGERPRINT_DAYS, _FEW_FINGERPRINTS = 32, 1000
@@ -70,10 +69,19 @@ def was_forgotten(series: Series, time: int, digest: bytes) -> bool:
 def remember(series: Series, time: int, actual: float, observed_at: int, digest: int, horizon_index: int) -> None:
     series.newest_settled = max(series.newest_settled, time)
     if series.settled.size >= series.settled_room:
-        _make_room(series)
+        _make_room(series, _has_a_row_for_each_time(series))
     row = series.settled.add()
     row.time, row.actual, row.observed_at = time, actual, observed_at
     row.digest, row.horizon_index = digest, horizon_index
+
+
+@native
+def _has_a_row_for_each_time(series: Series) -> bool:
+    """And in their order, as is the rule."""
+    rows, place = series.settled, 1
+    while place < rows.size and rows[place - 1].time < rows[place].time:
+        place += 1
+    return place >= rows.size
 
 
 def _size(series: Series) -> int:
@@ -82,11 +90,11 @@ def _size(series: Series) -> int:
 
 
 @interpreted
-def _make_room(series: Series) -> None:
+def _make_room(series: Series, is_regular: bool) -> None:
     """Forget the oldest rows if there are too many. The buffer is reused, or the heap would fragment."""
     policy = series.policy
     assert policy is not None
-    limit = _trim_by_rows(series, policy) if policy.join_rules == 1 else _trim_by_times(series, policy)
+    limit = _trim_by_rows(series, policy) if policy.join_rules == 1 else _trim_by_times(series, policy, is_regular)
     settled, size = series.settled, _size(series)
     wanted = max(2 * size, _FIRST_BUFFER_BYTES)
     if size < limit:
@@ -96,25 +104,24 @@ def _make_room(series: Series) -> None:
     series.settled_room = min(limit // _ROW_BYTES, settled.capacity)
 
 
-def _trim_by_times(series: Series, policy: Policy) -> int:
+def _trim_by_times(series: Series, policy: Policy, is_regular: bool) -> int:
     """Returns the size at which to look again."""
     if _size(series) >= series.trim_at:
-        times = series.settled.array()["time"]
-        most_rows = max(policy.limits.waiting_per_series, 4 * policy.remembered_times)
-        spare = max(_spare_rows(series, times, policy.remembered_times), len(times) - most_rows)
+        rows, remembered = series.settled.size, policy.remembered_times
+        spare = max(rows - remembered, 0) if is_regular and not series.held else _spare_rows(series, remembered)
+        spare = max(spare, rows - max(policy.limits.waiting_per_series, 4 * remembered))
         if cut := _cut(series, spare * _ROW_BYTES):
-            oldest = times[: cut // _ROW_BYTES].tolist()
-            _keep_fingerprints(series, oldest)
+            oldest, fingerprints = zip(*_TIME_AND_FINGERPRINT.iter_unpack(series.settled.buffer[:cut]), strict=True)
+            _keep_fingerprints(series, oldest, fingerprints)
             _forget(series, oldest, policy)
-        rows = max(series.settled.size, policy.remembered_times)
+        rows = max(series.settled.size, remembered)
         series.trim_at = (rows + max(_SPARE_ROWS, rows // 8)) * _ROW_BYTES
     return series.trim_at
 
 
-def _spare_rows(series: Series, times: Ints, remembered: int) -> int:
+def _spare_rows(series: Series, remembered: int) -> int:
     """How many rows come before the first of a time that must stay."""
-    if not series.held and (times[1:] > times[:-1]).all():  # a row for each time, as a rule
-        return max(len(times) - remembered, 0)
+    times = series.settled.array()["time"]
     starts = np.flatnonzero(np.diff(times, prepend=NEVER))  # a time's rows mostly come together
     runs = times[starts].tolist()
     kept = set(islice(dict.fromkeys(reversed(runs)), remembered))
@@ -146,24 +153,24 @@ def _cut(series: Series, spare: int) -> int:
     return cut
 
 
-def _forget(series: Series, oldest_times: list[int], policy: Policy) -> None:
+def _forget(series: Series, oldest_times: Sequence[int], policy: Policy) -> None:
     settled, cut, size = series.settled, len(oldest_times) * _ROW_BYTES, _size(series)
     series.forgotten.add(oldest_times, policy.limits.gaps_per_series)
     settled.buffer[: size - cut] = settled.buffer[cut:size]
     settled.size -= len(oldest_times)
 
 
-def _keep_fingerprints(series: Series, oldest_times: list[int]) -> None:
+def _keep_fingerprints(series: Series, times: Sequence[int], fingerprints: Sequence[bytes]) -> None:
     """A revision's row has zeros for a digest. Keeping them is cheaper than leaving them out."""
     days = series.fingerprints
-    fingerprints = np.frombuffer(series.settled.buffer, _FINGERPRINT_OF_ROW, len(oldest_times))["start"]
-    first, last = min(oldest_times) // DAY_MS, max(oldest_times) // DAY_MS
+    first, last = min(times) // DAY_MS, max(times) // DAY_MS
     if first == last:
-        days[first] = days.get(first, b"") + fingerprints.tobytes()
+        days[first] = days.get(first, b"") + b"".join(fingerprints)
     else:
-        day_of_row = np.array(oldest_times) // DAY_MS
-        for day in dict.fromkeys(day_of_row.tolist()):
-            days[day] = days.get(day, b"") + fingerprints[day_of_row == day].tobytes()
+        by_day = defaultdict(list)
+        for time, fingerprint in zip(times, fingerprints, strict=True):
+            by_day[time // DAY_MS].append(fingerprint)
+        days |= {day: days.get(day, b"") + b"".join(added) for day, added in by_day.items()}
     while len(days) > _FINGERPRINT_DAYS and (
         len(days) > _MOST_FINGERPRINT_DAYS or sum(map(len, days.values())) > _FEW_FINGERPRINTS * _FINGERPRINT_BYTES
     ):

@@ -2,7 +2,7 @@
 
 from array import array
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import gcd
 
 
@@ -35,10 +35,10 @@ class TimeSet:
             return place < len(edges) and edges[place] == time
         return (time - edges[0]) % self._step == 0
 
-    def add(self, times: list[int], most_gaps: int) -> None:
+    def add(self, times: Sequence[int], most_gaps: int) -> None:
         edges = self._edges
         if not edges:
-            edges.extend(times[:1] * 2)
+            edges.extend([*times[:1]] * 2)
         last, step = edges[-1], self._step
         for time in times:
             if time == last + step:
