@@ -181,7 +181,9 @@ class Load:
             self.aborted += len(events)
 
     def _note(self, places):
-        self._ends = self._ends | {(topic, partition): offset + 1 for topic, partition, offset in places}
+        """librdkafka gives no offset for a record whose answer was lost, and that a later one's has acknowledged."""
+        known = sorted(place for place in places if place[2] is not None)
+        self._ends = self._ends | {(topic, partition): offset + 1 for topic, partition, offset in known}
 
     def _deliver(self, producer, topic, events):
         reports = []
