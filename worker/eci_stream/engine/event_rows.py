@@ -80,7 +80,7 @@ def _identify(forecasts: list[Event], rows: NDArray[Any], places: Ints) -> None:
 
     horizons = [event.horizon for event in forecasts]
     if horizons.count(horizons[0]) == len(horizons):
-        del horizons[1:]
+        del horizons[1:]  # the one description is broadcast and cycled below
     spellings, endings, keys = zip(*map(_describe_horizon, horizons), strict=True)
     rows["spelling"][places] = _array("B", spellings)
     rows["horizon"][places] = _digests(keys)

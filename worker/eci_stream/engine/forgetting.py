@@ -24,7 +24,8 @@ OF_REVISION: Final = 0xFFFF  # the horizon index in a revised label's row
 _ROW_BYTES: Final = sizeof(SettledRow)
 _pack_time: Final = Struct("<q").pack
 _FINGERPRINT_BYTES: Final = 3
-_TIME_AND_FINGERPRINT: Final = Struct("<q16x3s3x")  # of a row. For a few rows this is quicker than numpy
+# Of a row. For a few rows this is quicker than numpy.
+_TIME_AND_FINGERPRINT: Final = Struct(f"<q16x{_FINGERPRINT_BYTES}s3x")
 _FINGERPRINT_DAYS: Final = 8
 # A series with few forecasts can afford more days.
 _MOST_FINGERPRINT_DAYS, _FEW_FINGERPRINTS = 32, 1000
