@@ -20,3 +20,12 @@ def test_another_process_reads_back_the_same_settings(fields, tmp_path, monkeypa
     settings = Settings(**fields)
     monkeypatch.setattr(os, "environ", environment_for(settings, tmp_path))
     assert load_settings().model_dump() == settings.model_dump()
+
+
+def test_processes_that_share_a_folder_keep_their_own_settings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    several = [Settings(input={"labels": {"value": "y"}}), Settings(series={"solar/*": {"floor": 0}}), Settings()]
+    environments = [environment_for(settings, tmp_path) for settings in several]
+    for settings, environment in zip(several, environments, strict=True):
+        monkeypatch.setattr(os, "environ", environment)
+        assert load_settings().model_dump() == settings.model_dump()

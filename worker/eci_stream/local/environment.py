@@ -2,6 +2,7 @@
 
 import os
 import sys
+from hashlib import sha256
 from pathlib import Path
 
 from pydantic import SecretStr
@@ -16,7 +17,8 @@ ECI = (sys.executable, "-m", "eci_stream")
 def environment_for(settings: Settings, directory: Path) -> dict[str, str]:
     """This process's environment, with ECI_* variables for exactly these settings.
 
-    Rules per series and mappings have no variable, so they go in a file in `directory`.
+    Rules per series and mappings have no variable, so they go in a file in `directory`. It is named by its content,
+    since a process with other settings would find an `eci.toml` there, or overwrite it.
     """
     given = settings.model_dump(exclude_defaults=True, exclude_none=True)
     given |= {f"limits_{name}": value for name, value in given.pop("limits", {}).items()}
@@ -28,8 +30,9 @@ def environment_for(settings: Settings, directory: Path) -> dict[str, str]:
 
         # A variable would win over the rules, so the calibration that they refine goes with them.
         calibration = {name: given.pop(name) for name in (*CALIBRATION_KEYS, "series", "input") if name in given}
-        given["config"] = directory / "eci.toml"
-        given["config"].write_text(tomli_w.dumps(calibration), encoding="utf-8")
+        text = tomli_w.dumps(calibration).encode()
+        given["config"] = directory / f"settings-{sha256(text).hexdigest()[:16]}.toml"
+        given["config"].write_bytes(text)
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("ECI_")}
     return inherited | {f"ECI_{name.upper()}": _as_text(value) for name, value in given.items()}
 
