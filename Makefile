@@ -1,8 +1,8 @@
 # make demo [FILE=feed.csv] [ARGS=--live]   Kafka, Postgres, the worker and a feed; prints the coverage
 # make check [ARGS="-k join"]               lint, types, import rules and the quick tests, which need no server
-# make test [ARGS="-k join"]                the same with every test, after installing their system packages
+# make test [ARGS="-k join"]                the same with all but the long tests, after installing their system packages
 # make image                                builds the Dockerfile with buildah and runs it read-only; needs root
-# make chaos [ARGS=...]                     the long run of seeded faults
+# make chaos [ARGS=...]                     the long tests, and the long run of seeded faults
 # make bench [ARGS=...]                     speed and memory against peers
 # make lock [ARGS=--upgrade]                pins what pyproject.toml asks for
 
@@ -19,7 +19,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 unexport FILE
 export DEMO_FILE := $(value FILE)
 
-.PHONY: demo lint check test image chaos bench lock
+.PHONY: demo lint check packages test image chaos bench lock
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/demo.installed
@@ -32,21 +32,24 @@ lint: $(VENV)/dev.installed
 	$(BIN)/lint-imports
 
 check: lint
-	$(BIN)/pytest -q -m "not external and not slow" $(ARGS)
+	$(BIN)/pytest -q -m "not external and not slow and not long" $(ARGS)
 
 # In steps, because the environment needs one system package, and fetching a browser may need the environment.
-test:
+packages:
 	@test -e $(BIN)/pip || .ci/packages --before-venv $(PYTHON)
 	@$(MAKE) --no-print-directory --silent $(VENV)/dev.installed
 	@.ci/packages $(BIN)/python
+
+test: packages
 	@$(MAKE) --no-print-directory lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not long" $(ARGS)
 
 image: $(VENV)/dev.installed
 	@.ci/packages --image $(BIN)/python
 	$(BIN)/pytest -q -s tests/deploy/check_image.py $(ARGS)
 
-chaos: $(VENV)/dev.installed
+chaos: packages
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile -m long
 	ECI_TEST_OLDER_KAFKA=2.8 ECI_TEST_COMMIT_SECONDS=60 $(BIN)/pytest -q tests/faults/test_older_kafka.py tests/faults/test_quota.py
 	$(BIN)/pytest -q tests/repartition/check_faults.py
 	$(BIN)/python -m tests.faults.chaos $(ARGS)

@@ -52,12 +52,14 @@ def test_a_held_back_load_appears_only_at_the_end(session):
             assert {message.key().decode() for message in consumer.consume(12, 60)} == set(map(LOAD.name, range(6)))
 
 
+@pytest.mark.long
 def test_a_framework_publishes_a_record_for_each_event_of_each_turn(session):
     with waiting_peer(session, "Faust", python_peer("faust_agent")) as running:
         assert [running.feed(LOAD, EVENTS // 2).events for _ in range(2)] == [EVENTS // 2] * 2
         running.check(LOAD)
 
 
+@pytest.mark.long
 def test_kafka_streams_gives_the_engines_bounds_for_a_backlog_that_it_starts_with(session):
     with session.app(method="eci") as settings, topics.Progress(settings) as progress:
         topics.create(settings, "forecasts", "labels")

@@ -65,7 +65,7 @@ def test_a_warm_start_does_not_import_numba():
     assert not probe(*BUILT_IN)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_cache_of_a_read_only_install_is_used_and_never_stale(tmp_path):
     package = tmp_path / "site" / "eci_stream"
     shutil.copytree(Path(eci_stream.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -50,6 +50,7 @@ def install_source(folder, source, name=NAME, package="mine"):
     return on_the_path(folder) | {"NUMBA_CACHE_DIR": folder / "cache"}
 
 
+@pytest.mark.long
 def test_it_passes_the_invariants_of_every_method(installed):
     command = [sys.executable, "-m", "pytest", "-q", "tests/calibration/test_invariants.py", "-k", NAME]
     result = subprocess.run(command, cwd=ROOT, env=os.environ | installed, capture_output=True, text=True)

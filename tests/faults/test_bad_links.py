@@ -21,6 +21,7 @@ def test_requests_that_arrive_during_a_later_transaction_tear_nothing(own_server
     deployment.verify()
 
 
+@pytest.mark.long
 def test_an_idle_worker_that_could_not_commit_is_not_ready(own_servers, deploy):
     deployment = deploy(own_servers.new_settings(), partitions=1)
     with own_servers.relay(deployment.settings) as (relay, variables):
@@ -32,6 +33,7 @@ def test_an_idle_worker_that_could_not_commit_is_not_ready(own_servers, deploy):
         deployment.wait_until(lambda: worker.get("/readyz")[0] == 200)
 
 
+@pytest.mark.long
 def test_a_backlog_gets_through_a_link_that_is_too_slow_for_a_full_fetch(own_servers, deploy):
     deployment = deploy(own_servers.new_settings(), partitions=1)
     settings, topics = deployment.settings, deployment.topics

@@ -130,6 +130,7 @@ def test_the_audit_is_not_skipped_into_a_log_that_lost_its_end_and_grew(own_serv
     assert gaps == [{"reason": "truncated", "stopped_at_offset": 15, "resumed_at_offset": 10}]
 
 
+@pytest.mark.long
 def test_a_changelog_that_lost_its_end(own_servers, deploy):
     deployment, worker = started(deploy, own_servers.new_settings())
     (broker,) = own_servers.kafka.nodes

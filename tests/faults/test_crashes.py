@@ -22,7 +22,7 @@ def aborted_intervals(deployment):
     return deployment.count(topic, "read_uncommitted") - deployment.count(topic)
 
 
-@pytest.mark.parametrize("role", ["leader", "follower"])
+@pytest.mark.parametrize("role", ["leader", pytest.param("follower", marks=pytest.mark.long)])
 def test_kill_9_before_inside_and_after_a_commit(deployment, role):
     """faust#177 and faust#606: outputs outside the transaction, or state ahead of its offsets, would show twice."""
     deployment.start(workers=2, only_stream=True)
@@ -32,6 +32,7 @@ def test_kill_9_before_inside_and_after_a_commit(deployment, role):
     assert aborted_intervals(deployment) > 0
 
 
+@pytest.mark.long
 def test_a_worker_that_dies_or_hangs_while_taking_over(deployment):
     """faust#596: events keep arriving during each recovery, and every offset is still committed."""
     deployment.start(only_stream=True)
@@ -66,6 +67,7 @@ def progress_and_outputs(deployment):
     return counts, sum(record.key() == b"progress" for record in records), deployment.committed()
 
 
+@pytest.mark.long
 def test_scaling_from_one_to_three_and_back(deployment):
     """faust#323: a graceful rebalance repeats nothing."""
     deployment.start()
@@ -97,6 +99,7 @@ def test_input_that_faust_drops_or_a_rebalance_overtakes_is_processed_once(deplo
     assert worker.log.count("Restored partition") == deployment.settings.partitions  # no memory was thrown away
 
 
+@pytest.mark.long
 def test_the_faust_command_through_kill_9_sigterm_and_a_refusal(deployment):
     """Its audit writer is the only one, and it shares the group with `eci worker`."""
     first = deployment.launch(THROUGH_FAUST="1")

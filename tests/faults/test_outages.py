@@ -15,6 +15,7 @@ def wait_for_complaint(deployment, worker, words):
     deployment.wait_until(lambda: (answer := worker.get("/readyz"))[0] == 503 and words in answer[1])
 
 
+@pytest.mark.long
 def test_it_waits_for_kafka_and_postgres_at_start_up(own_servers, deploy):
     deployment = deploy(own_servers.new_settings())
     (broker,), postgres = own_servers.kafka.nodes, own_servers.postgres
@@ -42,6 +43,7 @@ def test_it_waits_for_kafka_and_postgres_at_start_up(own_servers, deploy):
         assert json.loads(line).keys() >= {"time", "level", "logger", "message"}
 
 
+@pytest.mark.long
 def test_a_broker_restart_and_a_broker_crash(own_servers, deploy):
     deployment = deploy(own_servers.new_settings())
     (broker,) = own_servers.kafka.nodes

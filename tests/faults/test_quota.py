@@ -24,6 +24,7 @@ def limited(own_servers):
     set_quota(own_servers.kafka.brokers, None)
 
 
+@pytest.mark.long
 def test_batches_shrink_until_they_commit_and_grow_again(limited, deploy):
     deployment = deploy(limited.new_settings(), partitions=1)
     settings, topics = deployment.settings, deployment.topics

@@ -49,6 +49,7 @@ def test_reset_offsets_resumed_from_the_state(deployment):
     deployment.verify()
 
 
+@pytest.mark.long
 def test_expired_offsets_resumed_from_the_state(stopped):
     group = stopped.settings.group
     stopped.admin.delete_consumer_groups([group])[group].result()
@@ -58,6 +59,7 @@ def test_expired_offsets_resumed_from_the_state(stopped):
     stopped.verify()
 
 
+@pytest.mark.long
 def test_offsets_moved_forward_skip_just_those_events(stopped):
     before = stopped.count(stopped.topics.forecasts)
     stopped.load.send_steps(2)
@@ -113,6 +115,7 @@ def test_state_from_a_newer_release_is_refused_and_left_intact(stopped):
     stopped.verify()
 
 
+@pytest.mark.long
 def test_added_partitions(deployment, deploy, tmp_path):
     def grow(*topics):
         for growth in deployment.admin.create_partitions([NewPartitions(topic, 4) for topic in topics]).values():

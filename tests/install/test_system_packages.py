@@ -179,7 +179,7 @@ def make_test(machine, tmp_path):
 def test_make_test_installs_venv_before_it_makes_the_environment(machine, tmp_path):
     assert make_test(machine, tmp_path) == (0, [])
     assert machine.installed() == [f"python3.12-venv {EVERYTHING}"]
-    assert machine.calls()[-1] == "pytest --numprocesses 2 --dist loadfile"
+    assert machine.calls()[-1] == "pytest --numprocesses 2 --dist loadfile -m not long"
 
 
 def test_with_no_venv_and_no_root_make_test_stops_and_names_everything(machine, tmp_path):

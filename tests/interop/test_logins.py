@@ -123,6 +123,7 @@ def commands_outlast_their_tokens(settings, worker, issuer):
             assert_no_secret(own, output)
 
 
+@pytest.mark.long
 def test_every_client_goes_on_across_expiries_a_rotated_secret_and_an_outage(
     log_in, issuer, certificate, database_url, tmp_path
 ):

@@ -70,7 +70,12 @@ def failure_of(secured, *command, settings):
 
 @pytest.mark.parametrize(
     ("protocol", "mechanism"),
-    [("SSL", None), ("SASL_SSL", "PLAIN"), ("SASL_SSL", "SCRAM-SHA-512"), ("SASL_PLAINTEXT", "SCRAM-SHA-256")],
+    [
+        ("SSL", None),
+        ("SASL_SSL", "SCRAM-SHA-512"),
+        pytest.param("SASL_SSL", "PLAIN", marks=pytest.mark.long),
+        pytest.param("SASL_PLAINTEXT", "SCRAM-SHA-256", marks=pytest.mark.long),
+    ],
 )
 def test_every_client_works_with_just_its_documented_acls(secured, tls_url, act_as, protocol, mechanism):
     app = secured.new_app(principal=CERTIFICATE_USER if protocol == "SSL" else None)

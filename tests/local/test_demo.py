@@ -33,6 +33,7 @@ def leftovers(scratch):
     return list(scratch.glob("eci-demo-*"))
 
 
+@pytest.mark.long
 def test_a_real_feed_gives_the_coverage_of_replay(shared_data, tmp_path, scratch):
     feed = shared_data / "feeds" / "load_nsw.csv"
     (tmp_path / "eci.toml").write_text(

@@ -44,6 +44,7 @@ def test_a_transaction_commits_on_the_packaged_java(tmp_path, monkeypatch):
         assert first_committed_value(kafka.brokers, 1) == b"committed"
 
 
+@pytest.mark.long
 def test_three_nodes_replicate_a_transaction(tmp_path):
     with Kafka(tmp_path, size=3) as kafka:
         assert first_committed_value(kafka.brokers, 3) == b"committed"

@@ -137,6 +137,7 @@ def test_partitions_added_while_two_workers_run_and_while_none_does(settings, tm
     assert_equals_replay(settings, events, tmp_path)
 
 
+@pytest.mark.long
 def test_workers_killed_in_a_backlog_that_began_before_the_inputs_grew(settings, tmp_path):
     settings, events = with_partitions(settings, 3), history(series=12, hours=500)
     env = {"ECI_BATCH_EVENTS": 100, "ECI_SESSION_TIMEOUT_SECONDS": 6}
@@ -162,6 +163,7 @@ def test_workers_killed_in_a_backlog_that_began_before_the_inputs_grew(settings,
     assert eci("verify", settings=settings).returncode == 0
 
 
+@pytest.mark.long
 def test_resuming_after_lost_offsets_a_recreated_input_and_a_lost_changelog(settings):
     topics, admin = settings.topics, AdminClient({"bootstrap.servers": settings.brokers})
     create_inputs(settings, 3, 1)

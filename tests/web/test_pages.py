@@ -271,6 +271,7 @@ def test_a_paused_page_asks_nothing(page, dashboard):
         page.get_by_role("button", name="Resume").click()
 
 
+@pytest.mark.long
 def test_each_state_of_the_database_is_explained_and_left_by_itself(page, stack, database_url):
     alert, rows = page.get_by_role("alert"), page.locator("#rows tr")
     with Dashboard(database_url) as dashboard:
