@@ -10,15 +10,13 @@ from eci_stream.backtest.sums import CoverageSums, QuantileSums
 from eci_stream.backtest.uneven_leads import lead_warnings
 from eci_stream.calibration.columns import BOUNDS, CALIBRATED
 from eci_stream.engine.policy import Policy
-from eci_stream.files.csv_out import are_plain, cell, write_columns, write_csv
-from eci_stream.files.iso import format_times
+from eci_stream.files.csv_columns import ColumnWriter
+from eci_stream.files.csv_out import write_csv
 
 _COLUMNS: Final = (
     "series", "time", "horizon", "issued_at", "forecast", "level", "lower", "upper", "status", "actual", "covered"
 )  # fmt: skip
-_STATUSES: Final = np.array(["warming", "calibrated"], object)
-_VERDICTS: Final = np.array([cell(False), cell(True), cell(None)], object)
-_ROWS_AT_ONCE: Final = 8192
+_ROWS_AT_ONCE: Final = 4096
 
 
 class ReplayReport:
@@ -43,26 +41,24 @@ class ReplayReport:
                 if p in self._probabilities:
                     own[self._probabilities.index(p)] = BOUNDS + 2 * len(one.levels) + place
         levels = max((len(one.levels) for one in calibrations), default=1)
-        series, horizons = (
-            np.array(list(map(cell, names.values)), object) for names in (columns.series, replayed.horizons)
-        )
-        plain = are_plain([*series, *horizons])
+        writer = ColumnWriter(stream)
+        series, horizons = writer.learn(columns.series.values), writer.learn(replayed.horizons.values)
+        statuses, verdicts = writer.learn(["warming", "calibrated"]), writer.learn([False, True, None])
         for places, level, lower, upper in replayed.by_level(_ROWS_AT_ONCE // levels):
             rows, actual = schedule.forecasts[places], replayed.actual[places]
             covered = ~(((actual < lower) & np.isfinite(lower)) | ((actual > upper) & np.isfinite(upper)))
-            times = format_times(np.concatenate((columns.time[rows], schedule.issued_at[places])))
             cells = [
                 series[columns.series.codes[rows]],
-                times[: len(rows)],
+                columns.time[rows].view("datetime64[ms]"),
                 horizons[replayed.horizons.codes[places]],
-                times[len(rows) :],
-                np.column_stack((columns.forecast[rows], level, lower, upper)),
-                _STATUSES[replayed.results[places, CALIBRATED].astype(np.int64)],
-                actual[:, None],
-                _VERDICTS[np.where(np.isnan(actual), 2, covered)],
+                schedule.issued_at[places].view("datetime64[ms]"),
+                *(columns.forecast[rows], level, lower, upper),
+                statuses[replayed.results[places, CALIBRATED].astype(np.int64)],
+                actual,
+                verdicts[np.where(np.isnan(actual), 2, covered)],
             ]
             if self._probabilities:
                 source = sources[replayed.calibrations.codes[places]]
-                cells.append(np.where(source > 0, replayed.results[places[:, None], source], np.nan))
-            write_columns(stream, cells, plain=plain)
+                cells.extend(np.where(source > 0, replayed.results[places[:, None], source], np.nan).T)
+            writer.write(cells)
             progress(int(places[-1]))

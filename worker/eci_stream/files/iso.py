@@ -1,16 +1,14 @@
 """Whole columns of times in the spellings that programs write: ISO 8601, and epoch milliseconds."""
 
 import re
-from functools import lru_cache
 from typing import Final, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from eci_stream.engine.times import format_time
 from eci_stream.files.cell_column import Bytes, letters_of
 from eci_stream.files.columns import NO_TIME, Times
-from eci_stream.files.keys import Integers, Mask, order_of, starts
+from eci_stream.files.keys import Integers, Mask
 from eci_stream.files.stamps import DAY, HOUR, MINUTE
 
 # With no seconds, "00:00-01:00" may be a range.
@@ -82,22 +80,3 @@ def _read_alike(letters: NDArray[np.uint8], example: re.Match[bytes]) -> tuple[M
         fits &= (minutes < 60) & ((offset := hours * HOUR + minutes * MINUTE) <= 14 * HOUR)
         times += offset if example["sign"] == b"-" else -offset
     return fits, times
-
-
-def format_times(times: Times) -> NDArray[np.object_]:
-    """As in a published event."""
-    order = order_of(times)
-    is_new = starts(times[order])
-    days, clocks = np.divmod(times[order[is_new]], DAY)
-    is_new_day = starts(days)
-    distinct_clocks, clock = np.unique(clocks, return_inverse=True)
-    dates = np.array([format_time(day * DAY)[:11] for day in days[is_new_day].tolist()], object)
-    hours = np.array(list(map(_clock_text, distinct_clocks.tolist())), object)
-    texts = np.empty(len(times), object)
-    texts[order] = (dates[np.cumsum(is_new_day) - 1] + hours[clock])[np.cumsum(is_new) - 1]
-    return texts
-
-
-@lru_cache(maxsize=4096)
-def _clock_text(milliseconds: int) -> str:
-    return format_time(milliseconds)[11:]
