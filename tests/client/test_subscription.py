@@ -38,6 +38,18 @@ def test_it_ends_when_idle(subscribe):
         assert list(intervals) == []
 
 
+@pytest.mark.parametrize("is_grouped", [False, True])
+def test_however_short_the_idle_time_it_first_reads_what_is_there(settings, subscribe, publish, is_grouped):
+    publish("a", "b")
+    with KafkaProducer(bootstrap_servers=settings.brokers, transactional_id=settings.app) as producer:
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.send(settings.topics.intervals, b"aborted, at the very end", partition=0).get(60)
+        producer.abort_transaction()
+    with subscribe(from_start=True, idle_seconds=0, group=f"{settings.app}.g" if is_grouped else None) as intervals:
+        assert take(intervals, 3) == ["a", "b"]
+
+
 def test_aborted_records_are_never_seen(settings, subscribe):
     with (
         subscribe() as intervals,

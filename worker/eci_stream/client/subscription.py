@@ -1,9 +1,10 @@
 """Reads a published topic, seeing only what the worker has committed."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any, Generic, Self, TypeVar
 
 import orjson
@@ -14,10 +15,13 @@ from eci_stream.formats.published import in_json
 from eci_stream.kafka.login import login_for
 from eci_stream.settings import Settings
 
+log = logging.getLogger(__name__)
+
 Published = TypeVar("Published")
 
 _POLL_MS = 200
 _RECOUNT_MS = 2000  # how soon partitions that were added are noticed
+_ANSWER_MS = 10_000
 
 
 class Subscription(Generic[Published]):
@@ -39,6 +43,7 @@ class Subscription(Generic[Published]):
         self._settings, self._topic, self._series = settings, topic, series
         self._group, self._idle_seconds = group, idle_seconds
         self._handled: dict[Any, int] = {}
+        self._has_warned = False
         self._events = self._read()
         with kafka_errors(settings, f"subscribe to {topic}"):
             self._consumer = KafkaConsumer(
@@ -79,22 +84,53 @@ class Subscription(Generic[Published]):
         last_record = monotonic()
         while True:
             with kafka_errors(self._settings, f"read {self._topic}"):
-                self._commit()
-                if self._group is None and len(partitions := self._partitions()) > len(self._consumer.assignment()):
-                    self._consumer.assign(partitions)  # the others keep their places, and new ones start at theirs
-                fetched = self._consumer.poll(timeout_ms=_POLL_MS)
+                fetched = self._fetch()
             for partition, records in fetched.items():
                 for record in records:
                     if (event := self._wanted(record)) is not None:
                         yield event
                     # Only now that the caller asks for the next one: a crash while handling it must not lose it.
                     self._handled[partition] = record.offset + 1
-            if fetched or not self._consumer.assignment():
+            if fetched:
                 last_record = monotonic()
             elif self._idle_seconds is not None and monotonic() - last_record >= self._idle_seconds:
-                if (login := login_for(self._settings)) and login.failure:  # so the topic may be far from idle
-                    raise EciError(f"Could not read {self._topic}. {login.failure}")
-                return
+                with kafka_errors(self._settings, f"read {self._topic}"):
+                    if self._has_read_all():
+                        return
+                last_record = monotonic()
+
+    def _fetch(self) -> dict[Any, list[Any]]:
+        """Empty during an outage, which kafka-python waits out by itself only outside a group."""
+        from kafka.errors import KafkaError
+
+        from eci_stream.kafka.failures import NoLogin, explain
+
+        try:
+            self._commit()
+            if self._group is None and len(partitions := self._partitions()) > len(self._consumer.assignment()):
+                self._consumer.assign(partitions)  # the others keep their places, and new ones start at theirs
+            fetched: dict[Any, list[Any]] = self._consumer.poll(timeout_ms=_POLL_MS)
+        except KafkaError as error:
+            cause = explain(error, self._settings)
+            if not (error.retriable or isinstance(cause, NoLogin)):
+                raise
+            if not self._has_warned:
+                log.warning("Cannot read %s, and will keep trying. %s", self._topic, cause)
+            self._has_warned = True
+            sleep(_POLL_MS / 1000)
+            return {}
+        self._has_warned = self._has_warned and not fetched
+        return fetched
+
+    def _has_read_all(self) -> bool:
+        """Silence may be an outage, so only Kafka's word ends a subscription."""
+        if (login := login_for(self._settings)) and login.failure:
+            raise EciError(f"Could not read {self._topic}. {login.failure}")
+        consumer, assigned = self._consumer, list(self._consumer.assignment())
+        ends = consumer.end_offsets(assigned or self._partitions(), timeout_ms=_ANSWER_MS)
+        return bool(assigned) and all(
+            (consumer.position(partition, timeout_ms=_ANSWER_MS) or 0) >= ends[partition] for partition in assigned
+        )
 
     def _wanted(self, record: Any) -> Any:
         try:
@@ -111,11 +147,12 @@ class Subscription(Generic[Published]):
         from kafka.errors import CommitFailedError, RebalanceInProgressError
         from kafka.structs import OffsetAndMetadata
 
-        handled, self._handled = self._handled, {}
-        if self._group and handled:
+        if self._group and self._handled:
+            offsets = {partition: OffsetAndMetadata(at, "", -1) for partition, at in self._handled.items()}
             # After a rebalance another member owns these partitions, and reads the events again.
             with suppress(CommitFailedError, RebalanceInProgressError):
-                self._consumer.commit({partition: OffsetAndMetadata(at, "", -1) for partition, at in handled.items()})
+                self._consumer.commit(offsets)
+        self._handled = {}
 
     def __iter__(self) -> Self:
         return self
