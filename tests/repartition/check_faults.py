@@ -126,7 +126,7 @@ def test_of_two_runs_at_once_the_later_stops_the_earlier(app, step):
 def test_partitions_that_were_added_by_hand_are_moved_to(app):
     with admin_client(app.settings) as admin:
         admin.create_partitions(dict.fromkeys(vars(app.topics).values(), 3))
-    with Worker(app.settings) as worker:
+    with Worker(app.settings, "--only", "stream") as worker:
         assert worker.wait() == 1 and "`eci repartition 3`" in worker.log
         assert "Traceback" not in worker.log
     with Worker(app.settings, "--only", "audit") as writer:  # it takes the old state for that of three partitions
