@@ -112,6 +112,7 @@ class Subscription(Generic[Published]):
             fetched: dict[Any, list[Any]] = self._consumer.poll(timeout_ms=_POLL_MS)
         except KafkaError as error:
             cause = explain(error, self._settings)
+            # Narrower than `remedy_for`, which would have a corrupt record read again for ever.
             if not (error.retriable or isinstance(cause, NoLogin)):
                 raise
             if not self._has_warned:
