@@ -126,11 +126,11 @@ def test_of_two_runs_at_once_the_later_stops_the_earlier(app, step):
 def test_partitions_that_were_added_by_hand_are_moved_to(app):
     with admin_client(app.settings) as admin:
         admin.create_partitions(dict.fromkeys(vars(app.topics).values(), 3))
-    with Worker(app.settings, "--only", "stream") as worker:
-        assert worker.wait() == 1 and "`eci repartition 3`" in worker.log
-        assert "Traceback" not in worker.log
     with Worker(app.settings, "--only", "audit") as writer:  # it takes the old state for that of three partitions
         writer.wait_until(lambda: "eci.latest starts partition 2" in writer.log, 120)
+    with Worker(app.settings) as worker:
+        assert worker.wait() == 1 and "`eci repartition 3`" in worker.log
+        assert "Traceback" not in worker.log
     assert "from 2 to 3" in app.run("repartition", 3)
     go_on(app)
 
